@@ -1,0 +1,64 @@
+"""A network loaded from a weights file, ready to describe scans."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+import safetensors.torch
+import torch
+
+from optmap_ros.arrays import Array
+from optmap_ros.descriptor.network import DescriptorNetwork
+from optmap_ros.descriptor.range_image import range_image
+from optmap_ros.errors import OptMapError
+
+SHIPPED_WEIGHTS = Path(__file__).with_name("weights.safetensors")
+
+
+def torch_device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise OptMapError(f"device must be cpu, cuda or cuda:N, not {name!r}")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise OptMapError(f"device is {name}, but torch finds no such GPU; use cpu")
+    return device
+
+
+def serialise(network: DescriptorNetwork) -> bytes:
+    tensors = {name: value.cpu().contiguous() for name, value in network.state_dict().items()}
+    return safetensors.torch.save(tensors)
+
+
+class Describer:
+    """`identity` names the weights by their content."""
+
+    def __init__(self, weights: Path | None = None, device: str = "cpu") -> None:
+        path = weights or SHIPPED_WEIGHTS
+        self._device = torch_device(device)
+        self.network = DescriptorNetwork()
+        try:
+            content = path.read_bytes()
+            self.network.load_state_dict(safetensors.torch.load(content))
+        except OSError as error:
+            raise OptMapError(f"cannot read the weights {path}: {error.strerror}") from error
+        except (safetensors.SafetensorError, RuntimeError) as error:
+            raise OptMapError(f"{path} is not a safetensors file from `optmap train`") from error
+        if not all(value.isfinite().all() for value in self.network.state_dict().values()):
+            raise OptMapError(f"the weights {path} hold NaN or infinity")
+        self.identity = hashlib.sha256(content).hexdigest()[:16]
+        self.network.eval().to(self._device)
+
+    def describe(self, points: Array) -> Array:
+        """The unit descriptor of finite n x 4 sensor-frame points."""
+        image = torch.from_numpy(range_image(points)[None]).to(self._device)
+        # One image is too small to share out, and the other cores belong to the odometry.
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            with torch.inference_mode():
+                return np.asarray(self.network(image)[0].cpu().numpy())
+        finally:
+            torch.set_num_threads(threads)

@@ -1,0 +1,1 @@
+"""Assembling, filtering, comparing, drawing and writing maps."""

@@ -1,0 +1,23 @@
+"""The topics and conventions of unmodified odometry packages."""
+
+from typing import NamedTuple
+
+
+class Preset(NamedTuple):
+    cloud_topic: str = "cloud"
+    odometry_topic: str = "odometry"
+    path_topic: str = "path"
+    cloud_frame: str = "auto"
+
+
+PRESETS = {
+    "kiss_icp": Preset("/kiss/frame", "/kiss/odometry"),
+    "dlio": Preset("/dlio/odom_node/pointcloud/deskewed", "/dlio/odom_node/odom"),
+    "fast_lio": Preset("/cloud_registered_body", "/Odometry"),
+    "lio_sam": Preset(
+        "/lio_sam/mapping/cloud_registered_raw",
+        "/lio_sam/mapping/odometry",
+        "/lio_sam/mapping/path",
+    ),
+    "glim": Preset("/glim_ros/points", "/glim_ros/odom"),
+}

@@ -1,0 +1,1 @@
+"""Choosing scans: arrays in, indices out."""

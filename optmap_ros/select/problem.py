@@ -1,0 +1,86 @@
+"""What every method is given."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from optmap_ros.arrays import Array
+from optmap_ros.select.cebc import Cebc, witness_sample
+from optmap_ros.select.coverage import Coverage
+from optmap_ros.select.revisits import count_passes
+from optmap_ros.select.spacing import largest_of_arcs, metres_moved
+from optmap_ros.voxel_samples import SampleTable
+
+
+class Scans(Protocol):
+    """Columns with a row for each scan, in recording order."""
+
+    descriptors: Array
+    positions: Array
+    steps: Array
+    weights: Array
+    reduced: Array
+    samples: SampleTable
+
+
+@dataclass(frozen=True)
+class GroundSet:
+    """The elements to choose from, and the objective that they define."""
+
+    rows: Array
+    weights: Array
+    objective: Cebc
+    witness_rows: Array
+    witness_of: Array
+
+    @classmethod
+    def of(cls, scans: Scans, rows: Array, weights: Array, witness_limit: int) -> "GroundSet":
+        middles, witness_weights, witness_of = witness_sample(weights, witness_limit)
+        objective = Cebc(scans.descriptors[rows[middles]], witness_weights)
+        return cls(rows, weights, objective, rows[middles], witness_of)
+
+
+@dataclass
+class Problem:
+    """Choose k of `rows`, the scans that meet the query's constraints."""
+
+    scans: Scans
+    rows: Array
+    k: int
+    seed: int = 0
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        return Coverage(self.scans.samples, self.rows)
+
+    def pool(self, size: int) -> Array:
+        """At least k and about `size` rows, spread by both appearance and distance travelled."""
+        if len(self.rows) <= size:
+            return self.rows
+        steps = self.scans.steps[self.rows]
+        metres = metres_moved(np.take(self.scans.positions, self.rows, axis=0))
+        metres = np.minimum(metres, 10.0)  # The gaps between a region's visits are not travel.
+        lengths = steps / (steps.sum() + 1e-9) + metres / (metres.sum() + 1e-9)
+        spread = largest_of_arcs(lengths, self.scans.samples.voxels.values[self.rows], size)
+        return self.rows[spread] if len(spread) >= self.k else self.rows
+
+    def reduced_set(self, at_least: int) -> tuple[Array, Array]:
+        """The reduced scans and their weights. Where there are too few, other scans join them."""
+        rows = self.rows[self.scans.reduced[self.rows]]
+        if len(rows) >= at_least:
+            return rows, self.scans.weights[rows]
+        rows = self.pool(max(1024, at_least))
+        along = np.cumsum(self.scans.steps[self.rows])[np.searchsorted(self.rows, rows)]
+        return rows, np.diff(along, prepend=0.0)
+
+    def paper_ground_set(self, witness_limit: int) -> GroundSet:
+        return GroundSet.of(self.scans, *self.reduced_set(self.k), witness_limit)
+
+    @cached_property
+    def ground_set(self) -> GroundSet:
+        """With each weight divided by the passes through its place, on a bounded sample."""
+        rows, weights = self.reduced_set(4 * self.k)
+        passes = count_passes(np.take(self.scans.positions, rows, axis=0))
+        return GroundSet.of(self.scans, rows, weights / passes, min(max(1024, 3 * self.k), 4096))

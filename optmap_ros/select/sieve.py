@@ -1,0 +1,182 @@
+"""Dynamically reordered Sieve-Streaming: the paper's Algorithms 1 and 3 to 5."""
+
+import heapq
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from optmap_ros.arrays import Array
+from optmap_ros.select.cebc import Cebc
+
+POSE_RADIUS = 15.0  # The paper's alpha, in metres.
+
+
+class Ordering(NamedTuple):
+    """How much each approximation of an element's marginal value counts in its ordering score."""
+
+    descriptor: float = 0.0
+    pose: float = 0.0
+    footprint: float = 0.0  # The scan's sampled voxels that the solutions lack.
+
+
+class Stream(NamedTuple):
+    """The elements, in the order in which they enter the sorted window."""
+
+    rows: Array  # Into `descriptors` and `positions`.
+    descriptors: Array
+    positions: Array
+    witness_of: Array  # The witness whose distances to a solution stand for the element's.
+    witness_positions: Array
+    voxel_ranges: Array  # Into `voxel_ids`; read for the footprint only.
+    voxel_ids: Array
+    voxel_count: int
+
+
+class Solutions(NamedTuple):
+    """One solution for each guess of the optimum."""
+
+    guesses: Array
+    members: Array
+    sizes: Array
+    values: Array
+    nearest: Array  # From each witness to each solution, by descriptor.
+    nearest_metres: Array
+    seen: Array  # Whether each solution covers each voxel.
+    seen_by: Array  # How many do.
+
+
+def guesses_between(lower: float, upper: float, epsilon: float) -> Array:
+    """Powers of 1 + epsilon, from the one at or below `lower`, so that one lies under OPT."""
+    first, last = (math.floor(math.log(bound, 1 + epsilon)) for bound in (lower, upper))
+    return (1 + epsilon) ** np.arange(min(first, last), last + 1.0)
+
+
+@njit(cache=True, nogil=True)
+def descriptor_approximation(distance: float) -> float:
+    overlap = (((0.7237 * distance - 2.4406) * distance + 1.1421) * distance - 0.3387) * distance
+    return 1 - min(max(overlap + 1.0109, 0.0), 1.0) if distance < 1.1 else 1.0
+
+
+@njit(cache=True, nogil=True)
+def pose_approximation(metres: float) -> float:
+    return 1 - max(0.0, -math.log10(metres / POSE_RADIUS + 0.1))
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _ordering_score(element: int, stream: Stream, ordering: Ordering, found: Solutions) -> float:
+    """The element's approximate marginal value, averaged over the solutions. It never rises."""
+    witness, count = stream.witness_of[element], len(found.guesses)
+    score = 0.0
+    for solution in range(count):
+        score += ordering.descriptor * descriptor_approximation(found.nearest[solution, witness])
+        if ordering.pose:
+            score += ordering.pose * pose_approximation(found.nearest_metres[solution, witness])
+    if ordering.footprint:
+        begin, end = stream.voxel_ranges[element, 0], stream.voxel_ranges[element, 1]
+        seen = 0
+        for i in range(np.uint64(begin), np.uint64(end)):
+            seen += found.seen_by[stream.voxel_ids[i]]
+        # Scaling by the scan's size turns both terms from shares into amounts of surface.
+        score = (end - begin) * score + ordering.footprint * ((end - begin) * count - seen)
+    return score / count
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _distance_row(descriptor: Array, witnesses: Array, row: Array) -> None:
+    for j in range(len(witnesses)):
+        total = np.float32(0)
+        for d in range(len(descriptor)):
+            difference = descriptor[d] - witnesses[j, d]
+            total += difference * difference
+        row[j] = np.sqrt(total)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _marginal_value(row: Array, nearest: Array, weights: Array) -> float:
+    gain = np.float32(0)
+    for j in range(len(row)):
+        gain += weights[j] * max(nearest[j] - row[j], np.float32(0))
+    return float(gain)
+
+
+@njit(cache=True, nogil=True)
+def _admit(
+    element: int, row: Array, solution: int, stream: Stream, ordering: Ordering, found: Solutions
+) -> None:
+    found.members[solution, found.sizes[solution]] = element
+    found.sizes[solution] += 1
+    nearest, metres, seen = (
+        found.nearest[solution],
+        found.nearest_metres[solution],
+        found.seen[solution],
+    )
+    for j in range(len(row)):
+        nearest[j] = min(nearest[j], row[j])
+    if ordering.pose:
+        x, y, z = stream.positions[stream.rows[element]]
+        at = stream.witness_positions
+        for j in range(len(row)):
+            squared = (at[j, 0] - x) ** 2 + (at[j, 1] - y) ** 2 + (at[j, 2] - z) ** 2
+            metres[j] = min(metres[j], math.sqrt(squared))
+    if ordering.footprint:
+        begin, end = stream.voxel_ranges[element, 0], stream.voxel_ranges[element, 1]
+        for voxel in stream.voxel_ids[begin:end]:
+            found.seen_by[voxel] += 1 - seen[voxel]
+            seen[voxel] = 1
+
+
+@njit(cache=True, nogil=True)
+def _single_pass(
+    objective: Cebc, stream: Stream, ordering: Ordering, window_size: int, found: Solutions
+) -> int:
+    k, length = found.members.shape[1], len(stream.rows)
+    window = [(-np.inf, element) for element in range(min(window_size, length))]
+    row = np.empty(len(objective.weights), np.float32)
+    for evaluated in range(length):
+        # Next index. Scores only fall, so one is brought up to date when it reaches the top.
+        while True:
+            element = window[0][1]
+            score = _ordering_score(element, stream, ordering, found)
+            if -score <= window[0][0]:
+                break
+            heapq.heapreplace(window, (-score, element))
+        heapq.heappop(window)
+        if evaluated + window_size < length:
+            heapq.heappush(window, (-np.inf, evaluated + window_size))
+
+        # Element evaluation.
+        _distance_row(stream.descriptors[stream.rows[element]], objective.witnesses, row)
+        for solution, guess in enumerate(found.guesses):
+            room = k - found.sizes[solution]
+            if room > 0:
+                gain = _marginal_value(row, found.nearest[solution], objective.weights)
+                if gain >= (guess / 2 - found.values[solution]) / room:
+                    found.values[solution] += gain
+                    _admit(element, row, solution, stream, ordering, found)
+
+        if found.sizes.min() == k:
+            return evaluated + 1
+    return length
+
+
+def sieve(
+    objective: Cebc, stream: Stream, k: int, guesses: Array, ordering: Ordering, window_size: int
+) -> tuple[list[Array], Array, int]:
+    """Each guess's solution (as places in the stream), their values, and the elements evaluated."""
+    count, witnesses = len(guesses), len(objective.weights)
+    voxels = stream.voxel_count if ordering.footprint else 0
+    found = Solutions(
+        guesses=guesses,
+        members=np.zeros((count, k), np.int64),
+        sizes=np.zeros(count, np.int64),
+        values=np.zeros(count),
+        nearest=np.ones((count, witnesses), np.float32),
+        nearest_metres=np.full((count, witnesses), POSE_RADIUS),
+        seen=np.zeros((count, voxels), np.uint8),
+        seen_by=np.zeros(voxels, np.uint16),
+    )
+    evaluated = _single_pass(objective, stream, ordering, window_size, found)
+    members = [row[:size] for row, size in zip(found.members, found.sizes, strict=True)]
+    return members, found.values, evaluated

@@ -1,0 +1,1 @@
+"""Simulated worlds, sensors and routes, ray-cast with Open3D."""

@@ -1,0 +1,1 @@
+"""Reading clouds and poses from messages, bags and files."""

@@ -1,0 +1,1 @@
+"""The store: a folder with one writer and any number of readers."""

@@ -1,0 +1,184 @@
+"""Everything about the scans of one or more stores but their points, as columns in memory."""
+
+import sqlite3
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from optmap_ros.arrays import Array, Column
+from optmap_ros.errors import DamagedScanError, OptMapError
+from optmap_ros.limits import DESCRIPTOR_SIZE
+from optmap_ros.store import codec
+from optmap_ros.store.index import read_meta, snapshot, unpack_poses
+from optmap_ros.store.point_files import Location, read_block
+from optmap_ros.voxel_samples import SAMPLES_PER_SCAN, SampleTable, VoxelSample, sample_voxels
+
+_SAMPLES_IN_MEMORY = 90_000_000  # Past this, each scan keeps fewer.
+_NEW_SCANS = """
+SELECT id, stamp, pose, step, weight, reduced, descriptor, voxels, hashes,
+       points, segment, start, length, checksum
+FROM scans JOIN descriptors USING (id) JOIN samples USING (id) WHERE id > ? ORDER BY id
+"""
+
+
+class _OutdatedError(Exception):
+    """Rows that are already loaded have changed."""
+
+
+@dataclass
+class Source:
+    folder: Path
+    placement: Array | None = None  # From this store's frame to the shared one.
+    meta: dict[str, Any] = field(default_factory=dict)
+    last_id: int = 0
+    last_row: int | None = None
+    stale_scans: int = 0
+
+
+class Catalog:
+    """Rows are in recording order, and cover the scans whose points are stored."""
+
+    def __init__(self, folders: Sequence[Path], placements: Sequence[Array | None] = ()) -> None:
+        self._origins = list(zip(folders, placements or [None] * len(folders), strict=True))
+        self._clear()
+        self.refresh()
+
+    def _clear(self) -> None:
+        self.sources = [Source(*origin) for origin in self._origins]
+        self.samples = SampleTable()
+        self.damaged: set[int] = set()
+        self._samples_per_scan = SAMPLES_PER_SCAN
+        self._columns = {
+            "stamps": Column(np.int64),
+            "poses": Column(np.float64, 4, 4),
+            "positions": Column(np.float64, 3),
+            "descriptors": Column(np.float32, DESCRIPTOR_SIZE),
+            "steps": Column(np.float64),
+            "weights": Column(np.float64),
+            "reduced": Column(np.bool_),
+            "counts": Column(np.int64),
+            "locations": Column(np.int64, 4),
+            "source_of": Column(np.int32),
+        }
+        self._publish()
+
+    def _publish(self) -> None:
+        values = {name: column.values for name, column in self._columns.items()}
+        self.stamps, self.poses = values["stamps"], values["poses"]
+        self.positions, self.descriptors = values["positions"], values["descriptors"]
+        self.steps, self.counts = values["steps"], values["counts"]
+        self.locations, self.source_of = values["locations"], values["source_of"]
+        self.weights, self.reduced = values["weights"].copy(), values["reduced"].copy()
+        for source in self.sources:  # The newest scan is a provisional member of the reduced set.
+            if source.last_row is not None:
+                self.reduced[source.last_row] = True
+                self.weights[source.last_row] += source.meta.get("pending_weight", 0.0)
+
+    def __len__(self) -> int:
+        return len(self.stamps)
+
+    @property
+    def frame(self) -> str:
+        unmoved = [source for source in self.sources if source.placement is None]
+        return str(unmoved[0].meta.get("frame") or "map") if unmoved else "map"
+
+    @property
+    def weights_identity(self) -> str | None:
+        """Raises if the stores' descriptors come from different networks."""
+        identities = {source.meta["weights"] for source in self.sources if source.last_id}
+        if len(identities) > 1:
+            raise OptMapError(
+                f"the stores were described with different weights ({', '.join(sorted(identities))})"
+                "; run `optmap redescribe` on them with one weights file"
+            )
+        return next(iter(identities), None)
+
+    def refresh(self, reload: bool = True) -> None:
+        """Catch up with the writers: at the cost of the new scans alone, unless old ones changed.
+
+        With `reload` false, a change to old scans leaves the catalog as it was.
+        """
+        try:
+            for number, source in enumerate(self.sources):
+                with snapshot(source.folder) as index:
+                    self._read_new_scans(index, number)
+        except _OutdatedError:
+            if reload:
+                self._clear()
+                self.refresh()
+        except BaseException:
+            self._clear()
+            raise
+        self._publish()
+
+    def _read_new_scans(self, index: sqlite3.Connection, number: int) -> None:
+        source, meta = self.sources[number], read_meta(index)
+        (newest,) = index.execute("SELECT ifnull(max(id), 0) FROM scans").fetchone()
+        allowance = _SAMPLES_IN_MEMORY // (len(self.sources) * max(newest, 1))
+        keep = min(SAMPLES_PER_SCAN, 1 << max(6, allowance.bit_length() - 1))
+        if source.last_id and (
+            keep < self._samples_per_scan
+            or any(meta[key] != source.meta[key] for key in ("id", "revision"))
+        ):
+            raise _OutdatedError
+        self._samples_per_scan = min(keep, self._samples_per_scan)
+        for column in self._columns.values():
+            column.reserve(newest - source.last_id)
+        self.samples.ids.reserve((newest - source.last_id) * keep)
+        cursor = index.execute(_NEW_SCANS, (source.last_id,))
+        while rows := cursor.fetchmany(512):
+            try:
+                self._append(rows, number)
+            except (TypeError, ValueError) as error:
+                raise OptMapError(f"the index of {source.folder} is damaged: {error}") from error
+        source.meta, source.last_id = meta, newest
+        (source.stale_scans,) = index.execute("SELECT count(*) FROM scans WHERE stale").fetchone()
+
+    def _append(self, rows: list[Any], number: int) -> None:
+        source = self.sources[number]
+        _, stamps, pose_blobs, steps, weights, reduced, descriptors, voxels, hashes, counts, *at = (
+            zip(*rows, strict=True)
+        )
+        poses, locations = unpack_poses(pose_blobs), np.array(at).T
+        samples = [
+            VoxelSample(count, np.frombuffer(blob, "<u4"))
+            for count, blob in zip(voxels, hashes, strict=True)
+        ]
+        if source.placement is not None:  # The stored samples are of another frame's voxels.
+            poses = source.placement @ poses
+            for i, location in enumerate(locations.tolist()):
+                try:
+                    points = codec.decode(read_block(source.folder, Location(*location)))
+                    samples[i] = sample_voxels(points, poses[i])
+                except DamagedScanError:
+                    self.damaged.add(len(self._columns["stamps"]) + i)
+        keep = self._samples_per_scan
+        self.samples.extend([VoxelSample(count, kept[:keep]) for count, kept in samples])
+        for name, values in {
+            "stamps": stamps,
+            "poses": poses,
+            "positions": poses[:, :3, 3],
+            "descriptors": np.frombuffer(b"".join(descriptors), "<f4").reshape(len(rows), -1),
+            "steps": steps,
+            "weights": weights,
+            "reduced": reduced,
+            "counts": counts,
+            "locations": locations,
+            "source_of": [number] * len(rows),
+        }.items():
+            self._columns[name].extend(values)
+        source.last_row = len(self._columns["stamps"]) - 1
+
+    def block(self, row: int, scratch: Array | None = None) -> Array:
+        folder = self.sources[self.source_of[row]].folder
+        try:
+            return read_block(folder, Location(*self.locations[row].tolist()), scratch)
+        except DamagedScanError as error:
+            raise DamagedScanError([int(row)], str(error)) from error
+
+    def points(self, row: int) -> Array:
+        """One scan's x y z intensity in the sensor frame."""
+        return codec.decode(self.block(row))

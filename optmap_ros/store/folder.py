@@ -1,0 +1,46 @@
+"""Creating a store's folder, and becoming its only writer."""
+
+import fcntl
+import os
+import secrets
+from pathlib import Path
+from typing import BinaryIO
+
+from optmap_ros.errors import OptMapError
+from optmap_ros.files import new_folder, sync_folder
+from optmap_ros.store.index import INDEX_FILE, create_index
+
+LOCK_FILE = "writer.lock"
+
+
+def lock(folder: Path) -> BinaryIO:
+    """Held until closed. The kernel releases it if the process dies."""
+    stream = open(folder / LOCK_FILE, "ab")  # noqa: SIM115
+    try:
+        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        stream.close()
+        raise OptMapError(
+            f"another process is writing to {folder}; a store takes one writer at a time"
+        ) from None
+    return stream
+
+
+def ensure_store(folder: Path) -> None:
+    """Make an empty store where there is none. A kill leaves a whole store or no store."""
+    if not folder.exists():
+        with new_folder(folder) as unfinished:
+            create_index(unfinished / INDEX_FILE)
+    if (folder / INDEX_FILE).exists():
+        return
+    if not folder.is_dir() or any(
+        not entry.name.startswith(".") and entry.name not in (LOCK_FILE, "lost+found")
+        for entry in folder.iterdir()
+    ):
+        raise OptMapError(f"{folder} is neither a store nor an empty folder; name a new folder")
+    with lock(folder):
+        if not (folder / INDEX_FILE).exists():
+            unfinished = folder / f".optmap-{secrets.token_hex(6)}.tmp"
+            create_index(unfinished)
+            os.rename(unfinished, folder / INDEX_FILE)
+            sync_folder(folder)

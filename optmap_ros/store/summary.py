@@ -1,0 +1,89 @@
+"""What a store holds, and whether it is intact, without loading it."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from optmap_ros.errors import DamagedScanError, OptMapError
+from optmap_ros.files import PathLike, user_path
+from optmap_ros.progress import Progress, silently
+from optmap_ros.stamps import SECOND
+from optmap_ros.store.index import INDEX_FILE, read_meta, snapshot, unpack_poses
+from optmap_ros.store.point_files import POINTS_FOLDER, Location, read_block
+from optmap_ros.store.runs import later_runs, named_run
+
+
+@dataclass(frozen=True)
+class StoreInfo:
+    path: str
+    scans: int
+    scans_with_points: int
+    reduced: int
+    points: int
+    bytes: int
+    start: float | None
+    end: float | None
+    lowest: list[float] | None  # The corners of the box around the route.
+    highest: list[float] | None
+    frame: str | None
+    weights: str | None
+    format_version: int
+    later_runs: list[str]
+
+
+def bytes_on_disk(store: Path) -> int:
+    total = 0
+    for file in (*store.glob(f"{INDEX_FILE}*"), *(store / POINTS_FOLDER).glob("*.bin")):
+        with suppress(FileNotFoundError):  # SQLite's side files come and go.
+            total += file.stat().st_size
+    return total
+
+
+def info(store: PathLike) -> StoreInfo:
+    folder = named_run(user_path(store))
+    size = bytes_on_disk(folder)
+    with snapshot(folder) as index:
+        scans, with_points, reduced, points, start, end = index.execute(
+            "SELECT count(*), count(segment), total(reduced), total(points), min(stamp), "
+            "max(stamp) FROM scans"
+        ).fetchone()
+        newest = index.execute("SELECT reduced FROM scans WHERE points ORDER BY id DESC LIMIT 1")
+        provisional = sum(not is_reduced for (is_reduced,) in newest)
+        route = unpack_poses([pose for (pose,) in index.execute("SELECT pose FROM scans")])[:, :3, 3]
+        meta = read_meta(index)
+        version = index.execute("PRAGMA user_version").fetchone()[0]
+    return StoreInfo(
+        path=str(folder),
+        scans=scans,
+        scans_with_points=with_points,
+        reduced=int(reduced) + provisional,
+        points=int(points),
+        bytes=size,
+        start=start / SECOND if scans else None,
+        end=end / SECOND if scans else None,
+        lowest=route.min(axis=0).tolist() if scans else None,
+        highest=route.max(axis=0).tolist() if scans else None,
+        frame=meta.get("frame"),
+        weights=meta.get("weights"),
+        format_version=version,
+        later_runs=[str(run) for run in later_runs(folder)],
+    )
+
+
+def verify(store: PathLike, progress: Progress = silently) -> list[float]:
+    """The stamps of the scans whose points are damaged. Raises if the index is."""
+    folder = named_run(user_path(store))
+    with snapshot(folder) as index:
+        (verdict,) = index.execute("PRAGMA integrity_check(1)").fetchone()
+        if verdict != "ok":
+            raise OptMapError(f"the index of {folder} is damaged: {' '.join(verdict.split())}")
+        rows = index.execute(
+            "SELECT stamp, segment, start, length, checksum FROM scans WHERE points ORDER BY id"
+        ).fetchall()
+    damaged = []
+    for stamp, *location in progress(rows, len(rows), "Verifying"):
+        try:
+            read_block(folder, Location(*location))
+        except DamagedScanError:
+            damaged.append(stamp / SECOND)
+    return damaged

@@ -1,0 +1,170 @@
+"""The one process that changes a store."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from optmap_ros.arrays import Array
+from optmap_ros.errors import DamagedScanError, OptMapError
+from optmap_ros.store import codec
+from optmap_ros.store.corrections import PoseCorrector
+from optmap_ros.store.folder import ensure_store, lock
+from optmap_ros.store.index import (
+    INDEX_FILE,
+    connect,
+    pack_pose,
+    read_meta,
+    unpack_poses,
+    write_meta,
+)
+from optmap_ros.store.point_files import Location, PointWriter, read_block
+from optmap_ros.store.summary import bytes_on_disk
+from optmap_ros.trajectory import Trajectory
+from optmap_ros.voxel_samples import VoxelSample, sample_voxels
+
+
+@dataclass(frozen=True)
+class NewScan:
+    stamp: int
+    odometry: Array
+    points: Array | None  # None keeps the scan's place in the run but not its content.
+    descriptor: Array
+    step: float
+    weight: float
+    reduced: bool
+
+
+class StoreWriter:
+    """Appended scans reach readers, and are safe from a power cut, once `commit` returns."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        with self._naming_failures(), ExitStack() as resources:
+            ensure_store(folder)
+            resources.enter_context(lock(folder))
+            self.index = resources.enter_context(closing(connect(folder / INDEX_FILE, "mode=rw")))
+            self.index.execute("PRAGMA synchronous = FULL")
+            self.meta = read_meta(self.index)
+            self._committed_meta = dict(self.meta)
+            (self._last_id,) = self.index.execute("SELECT ifnull(max(id), 0) FROM scans").fetchone()
+            end = self.index.execute(
+                "SELECT segment, start + length FROM scans WHERE points ORDER BY id DESC LIMIT 1"
+            ).fetchone()
+            self._points = resources.enter_context(closing(PointWriter(folder, *(end or (0, 0)))))
+            self._corrector = PoseCorrector(self.index)
+            self._resources = resources.pop_all()
+        self._pending: dict[int, tuple[tuple[Any, ...], bytes, VoxelSample | None]] = {}
+        self.bytes = bytes_on_disk(folder)
+
+    @contextmanager
+    def _naming_failures(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, sqlite3.Error) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise OptMapError(f"cannot write to the store {self.folder}: {cause}") from error
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """All or nothing, together with whatever has changed in `meta`."""
+        with self._naming_failures(), self.index:
+            self.index.execute("BEGIN IMMEDIATE")
+            yield
+            write_meta(self.index, self.meta)
+        self._committed_meta = dict(self.meta)
+
+    def __len__(self) -> int:
+        return int(self._last_id) + len(self._pending)
+
+    def holds(self, stamp: int) -> bool:
+        found = self.index.execute("SELECT 1 FROM scans WHERE stamp = ?", (stamp,)).fetchone()
+        return found is not None or stamp in self._pending
+
+    def odometry_at(self, stamp: int) -> Array | None:
+        """The uncorrected pose of the committed scan with this stamp."""
+        found = self.index.execute("SELECT odometry FROM scans WHERE stamp = ?", (stamp,)).fetchone()
+        return unpack_poses(found)[0] if found else None
+
+    def append(self, scan: NewScan) -> None:
+        pose = self._corrector.first_guess(scan.stamp, scan.odometry)
+        location: tuple[int | None, ...] = (None,) * 4
+        count, sample = 0, None
+        if scan.points is not None:
+            count, sample = len(scan.points), sample_voxels(scan.points, pose)
+            block = codec.encode(scan.points)
+            with self._naming_failures():
+                location = self._points.append(block)
+            self.bytes += len(block) + sample.hashes.nbytes + scan.descriptor.nbytes
+        poses = (pack_pose(scan.odometry), pack_pose(pose), pack_pose(pose))
+        row = (scan.stamp, *poses, scan.step, scan.weight, scan.reduced, count, *location)
+        self._pending[scan.stamp] = (row, scan.descriptor.astype("<f4").tobytes(), sample)
+
+    def correct(self, keyframes: Trajectory) -> None:
+        """Poses of the odometry's child frame, which the sensor may be mounted away from."""
+        mount = np.array(self.meta.get("mount", np.eye(4)))
+        self._corrector.offer(Trajectory(keyframes.stamps, keyframes.poses @ mount))
+
+    def commit(self) -> int | None:
+        """Returns how many scans a correction moved; None if it matched no scan's time.
+
+        After a failure nothing is lost: the next call tries the same scans again.
+        """
+        if not self._pending and not self._corrector.has_work and self.meta == self._committed_meta:
+            return 0
+        with self.transaction():
+            self._points.sync()  # The index must never name bytes that are not on the disk.
+            for scan, (row, descriptor, sample) in enumerate(
+                self._pending.values(), self._last_id + 1
+            ):
+                self.index.execute(
+                    "INSERT INTO scans VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)",
+                    (scan, *row),
+                )
+                if sample is not None:
+                    self.index.execute("INSERT INTO descriptors VALUES (?, ?)", (scan, descriptor))
+                    self._put_sample(scan, sample)
+            moved = self._corrector.apply()
+            if moved and min(moved) <= self._last_id:
+                self.meta["revision"] += 1
+        self._last_id = len(self)
+        self._pending.clear()
+        self._corrector.committed()
+        self.bytes = bytes_on_disk(self.folder)
+        return None if moved is None else len(moved)
+
+    def _put_sample(self, scan: int, sample: VoxelSample) -> None:
+        row = (scan, sample.voxels, sample.hashes.astype("<u4").tobytes())
+        self.index.execute("INSERT OR REPLACE INTO samples VALUES (?, ?, ?)", row)
+
+    def stale_count(self) -> int:
+        return int(self.index.execute("SELECT count(*) FROM scans WHERE stale").fetchone()[0])
+
+    def resample(self, limit: int) -> int:
+        """Take anew the voxel samples of up to `limit` scans that a correction has moved."""
+        rows = self.index.execute(
+            "SELECT id, pose, segment, start, length, checksum FROM scans WHERE stale LIMIT ?",
+            (limit,),
+        ).fetchall()
+        if not rows:
+            return 0
+        with self.transaction():
+            for scan, pose, *location in rows:
+                self.index.execute(
+                    "UPDATE scans SET sampled_pose = pose, stale = 0 WHERE id = ?", (scan,)
+                )
+                try:
+                    points = codec.decode(read_block(self.folder, Location(*location)))
+                except DamagedScanError:
+                    continue  # Queries report it.
+                self._put_sample(scan, sample_voxels(points, unpack_poses([pose])[0]))
+            self.meta["revision"] += 1
+        return len(rows)
+
+    def close(self) -> None:
+        """Release the store. What has not been committed is dropped."""
+        self._resources.close()
