@@ -4,7 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from optmap_ros.change_detection import Changes, detect_changes
+    from optmap_ros.change_detection import detect_changes
+    from optmap_ros.change_report import Changes
     from optmap_ros.distillation import Distiller, distill
     from optmap_ros.distilled_map import DistilledMap
     from optmap_ros.errors import OptMapError, RejectedScanError
@@ -38,7 +39,8 @@ __all__ = [
 
 # Loaded on first use, so that nothing pays for torch or numba that does not need them.
 _HOMES = {
-    "change_detection": ("Changes", "detect_changes"),
+    "change_detection": ("detect_changes",),
+    "change_report": ("Changes",),
     "distillation": ("Distiller", "distill"),
     "distilled_map": ("DistilledMap",),
     "errors": ("OptMapError", "RejectedScanError"),

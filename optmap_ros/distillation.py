@@ -22,6 +22,7 @@ from optmap_ros.select.methods import select
 from optmap_ros.select.problem import Problem
 from optmap_ros.stamps import show
 from optmap_ros.store.catalog import Catalog
+from optmap_ros.store.index import frame_of
 from optmap_ros.store.runs import named_run
 
 Stores = PathLike | Sequence[PathLike]
@@ -33,7 +34,8 @@ def _rigid(transform: Array | None) -> Array | None:
         return None
     matrix = np.asarray(transform, np.float64)
     if matrix.shape != (4, 4) or not (
-        np.isfinite(matrix).all() and np.allclose(matrix[:3, :3] @ matrix[:3, :3].T, np.eye(3), atol=1e-4)
+        np.isfinite(matrix).all()
+        and np.allclose(matrix[:3, :3] @ matrix[:3, :3].T, np.eye(3), atol=1e-4)
     ):
         raise OptMapError("a transform must be a rigid 4 x 4 matrix")
     return matrix
@@ -89,7 +91,9 @@ class Distiller:
         notes = self._notes(query, len(rows), coverage, origin)
         room = budgets.points_within(query.max_bytes, catalog.frame)
         if query.max_bytes and len(points) > room:
-            notes.append(f"thinned evenly to {room / len(points):.0%} of its points to fit max_bytes")
+            notes.append(
+                f"thinned evenly to {room / len(points):.0%} of its points to fit max_bytes"
+            )
             points = budgets.thinned(points, room)
         if not len(points):
             raise OptMapError("the crop box holds none of the chosen scans' points")
@@ -117,7 +121,9 @@ class Distiller:
     def _notes(self, query: Query, eligible: int, coverage: float, origin: Array) -> list[str]:
         catalog, notes = self.catalog, []
         if query.k > eligible and not query.has_budget:
-            notes.append(f"k is {query.k:,} but only {eligible:,} scans qualify, so all are returned")
+            notes.append(
+                f"k is {query.k:,} but only {eligible:,} scans qualify, so all are returned"
+            )
         if coverage < query.min_coverage:
             notes.append(f"min_coverage {query.min_coverage:g} is out of reach of k or max_bytes")
         if query.has_budget and query.method not in ("optmap", "coverage"):
@@ -130,9 +136,11 @@ class Distiller:
             )
         if stale := sum(source.stale_scans for source in catalog.sources):
             notes.append(f"the voxel samples of {stale} scans await a refresh after a loop closure")
-        frames = {s.meta.get("frame") for s in catalog.sources if s.placement is None} - {None}
+        frames = {frame_of(s.meta) for s in catalog.sources if s.placement is None} - {None}
         if len(frames) > 1:
-            notes.append(f"the frames {', '.join(sorted(map(str, frames)))} were taken to be the same")
+            notes.append(
+                f"the frames {', '.join(sorted(map(str, frames)))} were taken to be the same"
+            )
         if origin.any():
             notes.append("points are relative to the origin {:.0f} {:.0f} {:.0f}".format(*origin))
         return notes

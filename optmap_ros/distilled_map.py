@@ -1,5 +1,6 @@
 """The answer to a query, and the ways to save it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -58,8 +59,21 @@ class DistilledMap:
     def message(self) -> str:
         return "; ".join([self.headline, *self.notes])
 
+    def scans(self) -> Iterator[Array]:
+        """Each chosen scan's points in its sensor's frame, in the order of `poses`."""
+        return map(self._catalog.points, self._rows)
+
     def summary(self) -> dict[str, Any]:
-        names = ("stamps", "value", "coverage", "select_ms", "load_ms", "method", "frame", "message")
+        names = (
+            "stamps",
+            "value",
+            "coverage",
+            "select_ms",
+            "load_ms",
+            "method",
+            "frame",
+            "message",
+        )
         return {
             "points": len(self.points),
             "origin": self.origin.tolist(),
@@ -78,8 +92,8 @@ class DistilledMap:
     def save_scans(self, folder: PathLike) -> None:
         """Each chosen scan as a sensor-frame PCD, with poses.txt: a folder that `ingest` reads."""
         with new_folder(user_path(folder)) as unfinished:
-            for number, row in enumerate(self._rows):
-                write_cloud(unfinished / f"{number:06d}.pcd", self._catalog.points(row), np.zeros(3))
+            for number, points in enumerate(self.scans()):
+                write_cloud(unfinished / f"{number:06d}.pcd", points, np.zeros(3))
             self.save_poses(unfinished / "poses.txt")
 
     def export(self, folder: PathLike) -> None:

@@ -10,13 +10,13 @@ from optmap_ros.stamps import SAME_INSTANT, show, to_nanoseconds
 from optmap_ros.store.catalog import Catalog
 
 
-def _in_place(catalog: Catalog, region: Region) -> Array:
-    inside = np.full(len(catalog), not len(region.balls) and not len(region.polygon))
+def in_place(positions: Array, region: Region) -> Array:
+    inside = np.full(len(positions), not len(region.balls) and not len(region.polygon))
     if len(region.balls):
-        inside |= in_any_ball(catalog.positions, np.array(region.balls, np.float64, order="C"))
+        inside |= in_any_ball(positions, np.array(region.balls, np.float64, order="C"))
     if len(region.polygon):
         vertices = np.array(region.polygon, np.float64, order="C")
-        inside |= in_polygon(catalog.positions, vertices, float(region.polygon_margin))
+        inside |= in_polygon(positions, vertices, float(region.polygon_margin))
     return inside
 
 
@@ -34,7 +34,9 @@ def _in_time(catalog: Catalog, region: Region) -> Array:
 
 def _holdings(catalog: Catalog) -> str:
     low, high = catalog.positions.min(axis=0), catalog.positions.max(axis=0)
-    extent = ", ".join(f"{axis} {a:.1f} to {b:.1f}" for axis, a, b in zip("xyz", low, high, strict=True))
+    extent = ", ".join(
+        f"{axis} {a:.1f} to {b:.1f}" for axis, a, b in zip("xyz", low, high, strict=True)
+    )
     times = f"{show(catalog.stamps.min())} to {show(catalog.stamps.max())}"
     return f"the store holds {len(catalog)} scans taken at {extent} m, at times {times} s"
 
@@ -43,12 +45,12 @@ def eligible_rows(catalog: Catalog, region: Region) -> Array:
     if not len(catalog):
         folders = ", ".join(str(source.folder) for source in catalog.sources)
         raise OptMapError(f"the store is empty: {folders} holds no scans yet")
-    in_place, in_time = _in_place(catalog, region), _in_time(catalog, region)
-    usable = in_place & in_time
+    placed, timed = in_place(catalog.positions, region), _in_time(catalog, region)
+    usable = placed & timed
     if not usable.any():
         where = "in both the region and the time window"
-        if not in_place.any() or not in_time.any():
-            where = "in the time window" if in_place.any() else "in the region"
+        if not placed.any() or not timed.any():
+            where = "in the time window" if placed.any() else "in the region"
         raise OptMapError(f"no scan was taken {where}; {_holdings(catalog)}")
     usable[list(catalog.damaged)] = False
     if not usable.any():

@@ -45,7 +45,10 @@ class Truth:
         """The voxels that `rows` occupy, over those of as many scans chosen greedily."""
         k = min(len(rows), len(self._pool))
         if k not in self._best:
-            starts, ids = self._matrix.indptr.astype(np.int64), self._matrix.indices.astype(np.uint32)
+            starts, ids = (
+                self._matrix.indptr.astype(np.int64),
+                self._matrix.indices.astype(np.uint32),
+            )
             ranges = np.column_stack([starts[:-1], starts[1:]])
             chosen = lazy_set_cover(ids, ranges, np.ones(len(ranges)), self._matrix.shape[1], k)
             self._best[k] = self.count(self._pool[chosen])

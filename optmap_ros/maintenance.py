@@ -83,7 +83,9 @@ def redescribe(
             try:
                 points = codec.decode(read_block(writer.folder, Location(*location)))
             except DamagedScanError as error:
-                raise OptMapError(f"cannot describe the scan at {show(stamp)} s: {error}") from error
+                raise OptMapError(
+                    f"cannot describe the scan at {show(stamp)} s: {error}"
+                ) from error
             descriptor = describer.describe(points)
             reducer, verdict = reducer.after(descriptor, unpack_poses([pose])[0], threshold)
             writer.index.execute(

@@ -7,7 +7,6 @@ class Preset(NamedTuple):
     cloud_topic: str = "cloud"
     odometry_topic: str = "odometry"
     path_topic: str = "path"
-    cloud_frame: str = "auto"
 
 
 PRESETS = {

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -48,6 +48,10 @@ class Region:
             )
         self._check_places()
         self._check_times()
+
+    def widened(self, metres: float) -> "Region":
+        balls = table(self.balls, "ball", "x y z radius") + [0, 0, 0, metres]
+        return replace(self, balls=balls.tolist(), polygon_margin=self.polygon_margin + metres)
 
     def _check_places(self) -> None:
         balls = table(self.balls, "ball", "x y z radius")

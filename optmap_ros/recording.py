@@ -10,7 +10,7 @@ from optmap_ros.arrays import Array
 from optmap_ros.descriptor.describer import Describer
 from optmap_ros.errors import OptMapError, RejectedScanError
 from optmap_ros.files import PathLike, user_path
-from optmap_ros.geometry import MAX_COORDINATE, parse_pose
+from optmap_ros.geometry import MAX_COORDINATE
 from optmap_ros.points import measured_points
 from optmap_ros.select.reduced_set import Reducer
 from optmap_ros.settings import IngestSettings
@@ -23,10 +23,6 @@ COMMIT_INTERVAL = 0.4  # Seconds. A power cut loses this and the time that a syn
 
 def load_describer(settings: IngestSettings) -> Describer:
     return Describer(user_path(settings.weights) if settings.weights else None, settings.device)
-
-
-def configured_mount(settings: IngestSettings) -> Array | None:
-    return parse_pose(settings.sensor_pose, "sensor_pose") if settings.sensor_pose else None
 
 
 class Recording:
@@ -86,9 +82,14 @@ class Recording:
         self.writer.append(NewScan(stamp, pose, kept, descriptor, *verdict))
         self._reducer = reducer
 
-    def correct(self, keyframes: Trajectory) -> None:
-        """Follow a loop-closed trajectory, from the next commit on."""
-        self.writer.correct(keyframes)
+    def correct(self, keyframes: Trajectory, frame: str = "") -> None:
+        """Follow a loop-closed trajectory from the next commit on. Maps are then in its frame."""
+        known = self.writer.meta.get("corrected_frame")
+        if known and frame and known != frame:
+            raise RejectedScanError(
+                "other_frame", f"the Path is in the frame {frame!r}, but was in {known!r} before"
+            )
+        self.writer.correct(keyframes, frame)
 
     @property
     def commit_is_due(self) -> bool:

@@ -71,7 +71,9 @@ class Settings:
 class IngestSettings(Settings):
     """Shared by the recorder and `optmap ingest`."""
 
-    preset: str = setting("", "The odometry package, which sets the topics.", choices=("", *PRESETS))
+    preset: str = setting(
+        "", "The odometry package, which sets the topics.", choices=("", *PRESETS)
+    )
     cloud_topic: str = setting("", "The PointCloud2 topic, if not the preset's.")
     odometry_topic: str = setting("", "The Odometry or PoseStamped topic, if not the preset's.")
     path_topic: str = setting("", "The Path of loop-closed poses, if not the preset's.")
@@ -120,13 +122,23 @@ class ServerSettings(NodeSettings):
         "optmap", "The method of a request that names none.", choices=METHOD_NAMES, live=True
     )
     voxel_size: float = setting(
-        0.0, "The voxel size of a request that gives none, in m. 0: no filter.", (0, 1000), live=True
+        0.0,
+        "The voxel size of a request that gives none, in m. 0: no filter.",
+        (0, 1000),
+        live=True,
     )
     max_map_points: int = setting(
         MAX_MAP_POINTS, "The most points in one map.", (1, 260_000_000), live=True
     )
+    follow: bool = setting(True, "Serve the store's newest run, not the one at its top.")
     output_folder: str = setting("", "Where save_as writes. Empty: $ROS_HOME/optmap/maps.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_voxel_size(self.voxel_size)
+
+
+@dataclass(frozen=True)
+class PlayerSettings(Settings):
+    source: str = setting("", "A bag or a folder of scans with poses. Empty: a simulated drive.")
+    rate: float = setting(20.0, "Scans a second.", (0.01, 10_000))

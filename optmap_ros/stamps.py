@@ -1,5 +1,6 @@
 """Times are integer nanoseconds inside, and seconds to the user."""
 
+from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
@@ -22,8 +23,14 @@ def show(stamp: int) -> str:
     return f"{stamp / SECOND:.3f}"
 
 
+def show_span(stamps: Iterable[int]) -> str:
+    ordered = sorted(stamps)
+    return f"{show(ordered[0])} to {show(ordered[-1])} s"
+
+
 def parse_stamps(texts: list[str], unit: int | None = None) -> list[int]:
-    """Exact stamps from decimal text. Without a unit (in ns), the magnitude gives it."""
+    """Exact stamps from collections.abc import Iterable
+    from decimal text. Without a unit (in ns), the magnitude gives it."""
     try:
         values = [Decimal(text) for text in texts]
         largest = max(map(abs, values), default=Decimal(0))

@@ -10,7 +10,6 @@ from optmap_ros.settings import MAX_POSE_GAP
 from optmap_ros.stamps import SAME_INSTANT, SECOND
 
 
-
 @dataclass(frozen=True)
 class Trajectory:
     stamps: Array  # Ascending and distinct.

@@ -26,5 +26,7 @@ def export_store(folder: Path, catalog: Catalog, rows: Array, weights: Array) ->
             while writer.holds(stamp):  # Two robots may have scanned at the same instant.
                 stamp += 1
             pose, descriptor = catalog.poses[row], catalog.descriptors[row]
-            writer.append(NewScan(stamp, pose, catalog.points(row), descriptor, weight, weight, True))
+            writer.append(
+                NewScan(stamp, pose, catalog.points(row), descriptor, weight, weight, True)
+            )
         writer.commit()

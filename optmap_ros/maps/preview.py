@@ -62,8 +62,12 @@ def draw_map(
     axes = _from_above(points, chosen, origin, title, "viridis")
     axes.autoscale(False)
     for number, route in enumerate(routes):
-        axes.plot(*route[:, :2].T, color="#e0e0e0", linewidth=0.9, label=None if number else "route")
-    axes.scatter(*chosen[:, :2].T, 36, "#ff5030", edgecolors="white", zorder=3, label="chosen scans")
+        axes.plot(
+            *route[:, :2].T, color="#e0e0e0", linewidth=0.9, label=None if number else "route"
+        )
+    axes.scatter(
+        *chosen[:, :2].T, 36, "#ff5030", edgecolors="white", zorder=3, label="chosen scans"
+    )
     axes.legend(facecolor="#404050", labelcolor="white", loc="upper right")
     save_picture(axes, path)
 

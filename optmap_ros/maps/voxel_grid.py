@@ -11,7 +11,9 @@ _LOW_32 = 2**32 - 1
 
 
 @njit(cache=True, nogil=True)
-def _insert(points: Array, scale: float, slots: Array, cells: Array, means: Array, used: int) -> int:
+def _insert(
+    points: Array, scale: float, slots: Array, cells: Array, means: Array, used: int
+) -> int:
     """Fold points into their voxels' running means. A slot holds hash << 32 | voxel number."""
     grid, hashes = np.empty((_BLOCK, 3), np.int32), np.empty(_BLOCK, np.int64)
     fetched = np.empty(_BLOCK, np.int64)
@@ -102,6 +104,9 @@ class VoxelGrid:
                 self._slots = np.full(size, -1, np.int64)
                 _rehash(old, self._slots)
             self._used = _insert(batch, 1 / self._size, self._slots, self._cells, means, self._used)
+
+    def counts(self) -> Array:
+        return self._cells[: self._used, 3]
 
     def points(self) -> Array:
         out = np.empty((self._used, 4), np.float32)

@@ -12,7 +12,7 @@ from optmap_ros.arrays import Array, Column
 from optmap_ros.errors import DamagedScanError, OptMapError
 from optmap_ros.limits import DESCRIPTOR_SIZE
 from optmap_ros.store import codec
-from optmap_ros.store.index import read_meta, snapshot, unpack_poses
+from optmap_ros.store.index import frame_of, read_meta, snapshot, unpack_poses
 from optmap_ros.store.point_files import Location, read_block
 from optmap_ros.voxel_samples import SAMPLES_PER_SCAN, SampleTable, VoxelSample, sample_voxels
 
@@ -83,7 +83,7 @@ class Catalog:
     @property
     def frame(self) -> str:
         unmoved = [source for source in self.sources if source.placement is None]
-        return str(unmoved[0].meta.get("frame") or "map") if unmoved else "map"
+        return str(frame_of(unmoved[0].meta) or "map") if unmoved else "map"
 
     @property
     def weights_identity(self) -> str | None:

@@ -59,7 +59,9 @@ def _restore(records: Array, scaled_pose: Array, low: float, step: float, out: A
         out[4 * i] = r00 * x + r01 * y + r02 * z + tx
         out[4 * i + 1] = r10 * x + r11 * y + r12 * z + ty
         out[4 * i + 2] = r20 * x + r21 * y + r22 * z + tz
-        out[4 * i + 3] = np.float32(low) + np.float32(step) * np.float32(records[4 * i + 3] & 0xFFFF)
+        out[4 * i + 3] = np.float32(low) + np.float32(step) * np.float32(
+            records[4 * i + 3] & 0xFFFF
+        )
 
 
 def decode_into(block: Array, pose: Array, out: Array) -> None:

@@ -13,9 +13,9 @@ from optmap_ros.store.index import INDEX_FILE, create_index
 LOCK_FILE = "writer.lock"
 
 
-def lock(folder: Path) -> BinaryIO:
+def lock(folder: Path, name: str = LOCK_FILE) -> BinaryIO:
     """Held until closed. The kernel releases it if the process dies."""
-    stream = open(folder / LOCK_FILE, "ab")  # noqa: SIM115
+    stream = open(folder / name, "ab")  # noqa: SIM115
     try:
         fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:

@@ -51,6 +51,11 @@ def read_meta(index: sqlite3.Connection) -> dict[str, Any]:
     return {key: json.loads(value) for key, value in index.execute("SELECT key, value FROM meta")}
 
 
+def frame_of(meta: dict[str, Any]) -> str | None:
+    """The frame of the stored poses: the corrected trajectory's, once there is one."""
+    return meta.get("corrected_frame") or meta.get("frame")
+
+
 def write_meta(index: sqlite3.Connection, values: dict[str, Any]) -> None:
     rows = [(key, json.dumps(value)) for key, value in values.items()]
     index.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", rows)
@@ -73,7 +78,9 @@ def require_index(store: Path) -> Path:
 def connect(path: Path, options: str) -> sqlite3.Connection:
     """A connection to an index of a format that this version understands."""
     uri = f"{path.absolute().as_uri()}?{options}"
-    index = sqlite3.connect(uri, uri=True, timeout=30, isolation_level=None, check_same_thread=False)
+    index = sqlite3.connect(
+        uri, uri=True, timeout=30, isolation_level=None, check_same_thread=False
+    )
     try:
         if index.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
             raise OptMapError(f"{path} is not an OptMap index")

@@ -8,7 +8,7 @@ from optmap_ros.errors import DamagedScanError, OptMapError
 from optmap_ros.files import PathLike, user_path
 from optmap_ros.progress import Progress, silently
 from optmap_ros.stamps import SECOND
-from optmap_ros.store.index import INDEX_FILE, read_meta, snapshot, unpack_poses
+from optmap_ros.store.index import INDEX_FILE, frame_of, read_meta, snapshot, unpack_poses
 from optmap_ros.store.point_files import POINTS_FOLDER, Location, read_block
 from optmap_ros.store.runs import later_runs, named_run
 
@@ -49,7 +49,9 @@ def info(store: PathLike) -> StoreInfo:
         ).fetchone()
         newest = index.execute("SELECT reduced FROM scans WHERE points ORDER BY id DESC LIMIT 1")
         provisional = sum(not is_reduced for (is_reduced,) in newest)
-        route = unpack_poses([pose for (pose,) in index.execute("SELECT pose FROM scans")])[:, :3, 3]
+        route = unpack_poses([pose for (pose,) in index.execute("SELECT pose FROM scans")])[
+            :, :3, 3
+        ]
         meta = read_meta(index)
         version = index.execute("PRAGMA user_version").fetchone()[0]
     return StoreInfo(
@@ -63,7 +65,7 @@ def info(store: PathLike) -> StoreInfo:
         end=end / SECOND if scans else None,
         lowest=route.min(axis=0).tolist() if scans else None,
         highest=route.max(axis=0).tolist() if scans else None,
-        frame=meta.get("frame"),
+        frame=frame_of(meta),
         weights=meta.get("weights"),
         format_version=version,
         later_runs=[str(run) for run in later_runs(folder)],

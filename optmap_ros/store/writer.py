@@ -59,6 +59,7 @@ class StoreWriter:
             self._corrector = PoseCorrector(self.index)
             self._resources = resources.pop_all()
         self._pending: dict[int, tuple[tuple[Any, ...], bytes, VoxelSample | None]] = {}
+        self._offered_frame = ""
         self.bytes = bytes_on_disk(folder)
 
     @contextmanager
@@ -87,7 +88,9 @@ class StoreWriter:
 
     def odometry_at(self, stamp: int) -> Array | None:
         """The uncorrected pose of the committed scan with this stamp."""
-        found = self.index.execute("SELECT odometry FROM scans WHERE stamp = ?", (stamp,)).fetchone()
+        found = self.index.execute(
+            "SELECT odometry FROM scans WHERE stamp = ?", (stamp,)
+        ).fetchone()
         return unpack_poses(found)[0] if found else None
 
     def append(self, scan: NewScan) -> None:
@@ -104,8 +107,9 @@ class StoreWriter:
         row = (scan.stamp, *poses, scan.step, scan.weight, scan.reduced, count, *location)
         self._pending[scan.stamp] = (row, scan.descriptor.astype("<f4").tobytes(), sample)
 
-    def correct(self, keyframes: Trajectory) -> None:
+    def correct(self, keyframes: Trajectory, frame: str = "") -> None:
         """Poses of the odometry's child frame, which the sensor may be mounted away from."""
+        self._offered_frame = frame
         mount = np.array(self.meta.get("mount", np.eye(4)))
         self._corrector.offer(Trajectory(keyframes.stamps, keyframes.poses @ mount))
 
@@ -128,7 +132,9 @@ class StoreWriter:
                 if sample is not None:
                     self.index.execute("INSERT INTO descriptors VALUES (?, ?)", (scan, descriptor))
                     self._put_sample(scan, sample)
-            moved = self._corrector.apply()
+            was_offered, moved = self._corrector.has_work, self._corrector.apply()
+            if was_offered and moved is not None and self._offered_frame:
+                self.meta["corrected_frame"] = self._offered_frame
             if moved and min(moved) <= self._last_id:
                 self.meta["revision"] += 1
         self._last_id = len(self)

@@ -1,0 +1,34 @@
+cmake_minimum_required(VERSION 3.16)
+project(optmap)
+
+find_package(ament_cmake REQUIRED)
+find_package(ament_cmake_python REQUIRED)
+find_package(rosidl_default_generators REQUIRED)
+find_package(builtin_interfaces REQUIRED)
+find_package(geometry_msgs REQUIRED)
+find_package(sensor_msgs REQUIRED)
+
+rosidl_generate_interfaces(${PROJECT_NAME}
+  msg/Ball.msg
+  msg/ChangedObject.msg
+  msg/RelativeWindow.msg
+  msg/TimeWindow.msg
+  srv/DetectChanges.srv
+  srv/Distill.srv
+  DEPENDENCIES builtin_interfaces geometry_msgs sensor_msgs
+)
+
+ament_python_install_package(optmap_ros)
+
+# Plain scripts run under the shell's Python, so a virtual environment works as well.
+install(PROGRAMS
+  scripts/executables/optmap
+  scripts/executables/player
+  scripts/executables/recorder
+  scripts/executables/server
+  DESTINATION lib/${PROJECT_NAME}
+)
+install(DIRECTORY config launch DESTINATION share/${PROJECT_NAME})
+
+ament_export_dependencies(rosidl_default_runtime)
+ament_package()

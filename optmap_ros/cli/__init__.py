@@ -1,0 +1,1 @@
+"""The `optmap` command: one small file for each verb."""

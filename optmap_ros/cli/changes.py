@@ -1,0 +1,51 @@
+"""optmap changes"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from optmap_ros.cli.options import (
+    PATH,
+    check_outputs,
+    json_option,
+    numbers,
+    picture_option,
+    place_options,
+    report,
+)
+from optmap_ros.limits import SUBMAP_SCANS
+
+
+@click.command("changes")
+@click.argument("stores", metavar="STORE [LATER_STORE]", type=PATH, nargs=-1, required=True)
+@numbers("--before", "before", "T0 T1", "The first pass, in the scans' seconds.")
+@numbers("--after", "after", "T0 T1", "The second pass.")
+@click.option(
+    "--relative", is_flag=True, help="Times are from the run's start or, if < 0, its end."
+)
+@place_options
+@click.option("-k", default=SUBMAP_SCANS, show_default=True, help="Scans in each submap.")
+@click.option("--threshold", default=0.0, help="The least change in metres. 0: by the density.")
+@click.option("--align", is_flag=True, help="Remove drift between the passes with ICP first.")
+@click.option("-o", "--output", type=PATH, help="Save the changed points (.pcd or .ply).")
+@picture_option
+@json_option
+def command(output: Path | None, preview: Path | None, as_json: bool, **query: Any) -> None:
+    """Report what appeared and disappeared between two windows of a store, or two stores."""
+    from optmap_ros.change_detection import detect_changes
+
+    check_outputs(output, preview)
+    changes = detect_changes(**query)
+    if output:
+        changes.save(output)
+    if preview:
+        changes.preview(preview)
+    lines = [
+        "{:<12} at {:.2f} {:.2f} {:.2f}, {:.2f} x {:.2f} x {:.2f} m, {} points".format(
+            kind, *changed.center, *changed.size, changed.points
+        )
+        for kind in ("appeared", "disappeared")
+        for changed in getattr(changes, kind)
+    ]
+    report(as_json, changes.summary(), changes.message, *lines)

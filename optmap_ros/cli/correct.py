@@ -1,0 +1,21 @@
+"""optmap correct"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from optmap_ros.cli.options import PATH, quaternion_order_option
+from optmap_ros.progress import progress_bar
+
+
+@click.command("correct")
+@click.argument("store", type=PATH)
+@click.option("--poses", type=PATH, help="The corrected trajectory; keyframes are enough.")
+@click.option("--times", type=PATH, help="One time a line, for poses that have none.")
+@quaternion_order_option
+def command(store: Path, **options: Any) -> None:
+    """Move a store's scans onto a loop-closed trajectory, and refresh their voxel samples."""
+    from optmap_ros.maintenance import correct
+
+    click.echo(f"moved {correct(store, progress=progress_bar, **options):,} scans")

@@ -1,0 +1,92 @@
+"""optmap distill"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from optmap_ros.cli.options import (
+    PATH,
+    check_outputs,
+    json_option,
+    numbers,
+    picture_option,
+    place_options,
+    report,
+)
+from optmap_ros.errors import OptMapError
+from optmap_ros.files import require_unused_folder, user_path
+from optmap_ros.settings import METHOD_NAMES
+
+
+def _placements(stores: tuple[Path, ...], transforms: tuple[tuple[Path, str], ...]) -> list[Any]:
+    from optmap_ros.geometry import parse_pose
+
+    folders = [user_path(store).resolve() for store in stores]
+    placements = {user_path(s).resolve(): parse_pose(text, "--transform") for s, text in transforms}
+    if unknown := placements.keys() - set(folders):
+        raise OptMapError(f"--transform names {unknown.pop()}, which is not among the stores")
+    return [placements.get(folder) for folder in folders]
+
+
+@click.command("distill")
+@click.argument("stores", metavar="STORE...", type=PATH, nargs=-1, required=True)
+@click.option("-k", default=0, help="How many scans.")
+@click.option("--max-bytes", default=0, help="In place of k: the best map of at most this size.")
+@click.option("--min-coverage", default=0.0, help="In place of k: the share to cover, up to 1.")
+@click.option("--method", default=METHOD_NAMES[0], help=", ".join(METHOD_NAMES) + ".")
+@place_options
+@numbers("--window", "windows", "T0 T1", "In the scans' seconds; may be repeated.", multiple=True)
+@numbers(
+    "--relative-window",
+    "relative_windows",
+    "T0 T1",
+    "From the run's start or, if negative, its end: -300 0 is the last five minutes.",
+    multiple=True,
+)
+@numbers("--crop", "crop", "X0 Y0 Z0 X1 Y1 Z1", "Keep the points in this box.")
+@click.option("--voxel", "voxel_size", default=0.0, help="A voxel filter's size in metres.")
+@click.option("--seed", default=0, help="Of the stream's order.")
+@click.option(
+    "--transform",
+    "transforms",
+    type=(PATH, str),
+    multiple=True,
+    metavar="STORE 'X Y Z ROLL PITCH YAW'",
+    help="That store's frame in the shared one; may be repeated.",
+)
+@click.option("-o", "--output", type=PATH, help="Save the map (.pcd or .ply).")
+@click.option("--save-poses", type=PATH, help="Save the chosen poses (TUM).")
+@click.option("--save-scans", type=PATH, help="Save the chosen scans, one a file, in a new folder.")
+@click.option("--export", type=PATH, help="Save the chosen scans as a new, small store.")
+@picture_option
+@json_option
+def command(
+    stores: tuple[Path, ...],
+    transforms: tuple[tuple[Path, str], ...],
+    output: Path | None,
+    save_poses: Path | None,
+    save_scans: Path | None,
+    export: Path | None,
+    preview: Path | None,
+    as_json: bool,
+    **query: Any,
+) -> None:
+    """Choose the best scans of one or more stores, and merge them into a map."""
+    from optmap_ros.distillation import distill
+
+    check_outputs(output, preview)
+    for folder in filter(None, (save_scans, export)):
+        require_unused_folder(user_path(folder))
+    result = distill(stores, transforms=_placements(stores, transforms), **query)
+    for path, save in (
+        (output, result.save),
+        (save_poses, result.save_poses),
+        (save_scans, result.save_scans),
+        (export, result.export),
+        (preview, result.preview),
+    ):
+        if path:
+            save(path)
+    timing = f"selected in {result.select_ms:.0f} ms, loaded in {result.load_ms:.0f} ms"
+    report(as_json, result.summary(), result.message, timing)

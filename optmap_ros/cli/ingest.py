@@ -1,0 +1,48 @@
+"""optmap ingest"""
+
+import signal
+from pathlib import Path
+from typing import Any
+
+import click
+
+from optmap_ros.cli.options import (
+    PATH,
+    json_option,
+    quaternion_order_option,
+    report,
+    setting_options,
+)
+from optmap_ros.errors import OptMapError
+from optmap_ros.progress import progress_bar
+
+
+@click.command("ingest")
+@click.argument("source", type=PATH)
+@click.option("--store", type=PATH, required=True, help="The folder to make, or to carry on.")
+@click.option("--poses", type=PATH, help="TUM, KITTI, CSV, g2o or transformations.pcd.")
+@click.option("--times", type=PATH, help="One time a line, for each scan or each pose.")
+@click.option("--calib", type=PATH, help="KITTI's calib.txt, for poses of the camera.")
+@quaternion_order_option
+@click.option("--odometry", metavar="kiss-icp", help="Compute the poses.")
+@click.option("--world-frame", help="The poses' parent frame, where they come from TF or a file.")
+@setting_options()
+@json_option
+def command(source: Path, store: Path, as_json: bool, **options: Any) -> int:
+    """Fill a store from a bag or a folder of scans. Run it again to resume."""
+    signals: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda number, frame: signals.append(number))
+    from optmap_ros.ingestion import ingest
+
+    result = ingest(
+        source, store, progress=progress_bar, should_stop=lambda: bool(signals), **options
+    )
+    report(as_json, {**vars(result), "message": result.message}, result.message)
+    if result.interrupted:
+        click.echo("optmap: stopped; the same command resumes", err=True)
+        return 128 + signals[0]
+    if result.unreadable:
+        causes = "; ".join(result.unreadable[:3])
+        raise OptMapError(f"{len(result.unreadable)} files were left out: {causes}")
+    return 0

@@ -1,0 +1,32 @@
+"""The entry point. Each verb imports the heavy libraries only when it runs."""
+
+import sys
+
+import click
+
+from optmap_ros import __version__
+from optmap_ros.cli import changes, correct, distill, evaluate, info, ingest, redescribe, train
+from optmap_ros.errors import OptMapError
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="optmap")
+def optmap() -> None:
+    """Keep a LiDAR run in a store, and distil the k scans that best represent it."""
+
+
+for verb in (ingest, distill, changes, info, evaluate, train, redescribe, correct):
+    optmap.add_command(verb.command)
+
+
+def main() -> None:
+    try:
+        sys.exit(optmap.main(sys.argv[1:] or ["--help"], "optmap", standalone_mode=False))
+    except click.Abort:
+        sys.exit(130)
+    except click.ClickException as error:
+        cause, status = error.format_message(), error.exit_code
+    except (OptMapError, OSError) as error:
+        cause, status = str(error), 1
+    click.echo(f"optmap: {' '.join(cause.splitlines())}", err=True)
+    sys.exit(status)

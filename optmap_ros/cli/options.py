@@ -1,0 +1,89 @@
+"""Options and output that several verbs share."""
+
+import json
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import click
+
+from optmap_ros.errors import OptMapError
+from optmap_ros.settings import IngestSettings
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+PATH = click.Path(path_type=Path)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def numbers(flag: str, name: str, columns: str, text: str, multiple: bool = False) -> Decorator:
+    count = len(columns.split())
+    return click.option(
+        flag, name, type=float, nargs=count, metavar=columns, multiple=multiple, help=text
+    )
+
+
+def setting_options(*names: str) -> Decorator:
+    """An option for each named field of `IngestSettings`, or for all."""
+    return together(
+        *(
+            click.option(
+                "--" + definition.name.replace("_", "-"),
+                type=type(definition.default),
+                is_flag=isinstance(definition.default, bool) or None,
+                default=definition.default,
+                show_default=bool(definition.default),
+                metavar="|".join(filter(None, definition.metadata["choices"])) or None,
+                help=definition.metadata["help"],
+            )
+            for definition in fields(IngestSettings)
+            if definition.name in names or not names
+        )
+    )
+
+
+def _vertices(context: click.Context, option: click.Parameter, text: str) -> list[list[float]]:
+    try:
+        values = [float(word) for word in text.replace(",", " ").replace(";", " ").split()]
+        return [list(vertex) for vertex in zip(values[::2], values[1::2], strict=True)]
+    except ValueError:
+        raise OptMapError(
+            f"--polygon must be pairs of numbers, 'x,y x,y x,y', not {text!r}"
+        ) from None
+
+
+place_options = together(
+    numbers("--ball", "balls", "X Y Z R", "A region; may be repeated.", multiple=True),
+    click.option(
+        "--polygon", default="", callback=_vertices, metavar="'X,Y X,Y ...'", help="A region."
+    ),
+    click.option("--polygon-margin", default=0.0, help="Metres added round the polygon."),
+)
+quaternion_order_option = click.option(
+    "--quaternion-order", metavar="xyzw|wxyz", help="For a pose file with no header."
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+picture_option = click.option("--preview", type=PATH, help="Draw a picture from above (.png).")
+
+
+def check_outputs(cloud: Path | None, picture: Path | None) -> None:
+    """Before the work, not after it."""
+    from optmap_ros.maps.cloud_files import check_cloud_name
+    from optmap_ros.maps.preview import check_picture_name
+
+    if cloud:
+        check_cloud_name(cloud)
+    if picture:
+        check_picture_name(picture)
+
+
+def report(as_json: bool, summary: dict[str, Any], *lines: str) -> None:
+    click.echo(json.dumps(summary) if as_json else "\n".join(lines))

@@ -1,0 +1,101 @@
+"""Reading tables of numbers from text, however it was saved."""
+
+import codecs
+import csv
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from optmap_ros.errors import OptMapError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_COMMENT = re.compile(r"#|%|//")
+_NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
+_UNIT_APART = re.compile(r"\s+(?=[\[(])")
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise OptMapError(f"cannot read {path}: {error.strerror}") from error
+
+
+def decode_text(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    # Only comments and names can hold other letters, so a wrong guess there costs nothing.
+    text = content.decode(encoding, "replace")
+    return text.replace("\ufeff", "").replace("\u2212", "-").rstrip("\x1a\0")
+
+
+def numbered_lines(text: str) -> list[tuple[int, str]]:
+    lines = (line.strip() for line in re.split(r"\r\n|\r|\n", text))
+    return [(number, line) for number, line in enumerate(lines, 1) if line]
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def cells_of(line: str) -> list[str]:
+    """Split at semicolons, commas or white space. Decimal commas become points."""
+    words = _UNIT_APART.sub("", line).split()
+    if ";" in line:
+        cells = line.split(";")
+    elif "," in line and not (len(words) > 1 and all(map(is_number, words)) and ", " not in line):
+        cells = next(csv.reader([line.replace("\0", "")[:100_000]], skipinitialspace=True))
+    else:
+        cells = words
+    cells = [cell.strip().strip("\"'") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return [cell.replace(",", ".") if is_number(cell) else cell for cell in cells]
+
+
+@dataclass(frozen=True)
+class TextTable:
+    path: Path
+    headings: list[list[str]]  # The lines above the first row, nearest first.
+    has_plain_heading: bool  # One of them is not a comment.
+    line_numbers: list[int]
+    rows: list[list[str]]
+
+    @property
+    def width(self) -> int:
+        return len(self.rows[0])
+
+    def column(self, place: int) -> list[str]:
+        for number, row in zip(self.line_numbers, self.rows, strict=True):
+            if not is_number(row[place]):
+                raise OptMapError(f"{self.path} line {number}: {row[place][:40]!r} is not a number")
+        return [row[place] for row in self.rows]
+
+
+def parse_table(path: Path, lines: list[tuple[int, str]]) -> TextTable:
+    headings: list[list[str]] = []
+    line_numbers: list[int] = []
+    rows: list[list[str]] = []
+    has_plain_heading = False
+    for number, line in lines:
+        cells = cells_of(_COMMENT.split(line, maxsplit=1)[0])
+        if not rows and 2 * sum(map(is_number, cells)) < max(len(cells), 1):
+            headings.insert(0, cells_of(line.lstrip("\"'#%/ \t")))
+            has_plain_heading |= len(cells) > 0 and len(headings[0]) > 2
+        elif cells and cells not in headings:  # Joined files repeat their header.
+            if rows and len(cells) != len(rows[0]):
+                raise OptMapError(
+                    f"{path} line {number} has {len(cells)} values, but line {line_numbers[0]} "
+                    f"has {len(rows[0])}"
+                )
+            line_numbers.append(number)
+            rows.append(cells)
+    if not rows:
+        raise OptMapError(f"{path} holds no rows of numbers")
+    return TextTable(path, headings, has_plain_heading, line_numbers, rows)
