@@ -18,6 +18,16 @@ rosidl_generate_interfaces(${PROJECT_NAME}
   DEPENDENCIES builtin_interfaces geometry_msgs sensor_msgs
 )
 
+# CMake refuses to export a header folder inside the source tree, where .venv puts NumPy's.
+if(TARGET ${PROJECT_NAME}__rosidl_generator_py)
+  get_target_property(folders ${PROJECT_NAME}__rosidl_generator_py INTERFACE_INCLUDE_DIRECTORIES)
+  if(folders)
+    list(FILTER folders EXCLUDE REGEX "-packages/numpy/")
+    set_property(TARGET ${PROJECT_NAME}__rosidl_generator_py
+      PROPERTY INTERFACE_INCLUDE_DIRECTORIES ${folders})
+  endif()
+endif()
+
 ament_python_install_package(optmap_ros)
 
 # Plain scripts run under the shell's Python, so a virtual environment works as well.

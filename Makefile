@@ -15,6 +15,7 @@ $(INSTALLED): setup.cfg scripts/install.sh $(wildcard requirements/*.txt)
 $(BUILT): $(INSTALLED) CMakeLists.txt package.xml $(wildcard msg/* srv/* config/* launch/*.py)
 	$(IN_ENV) python -m colcon build --paths . --symlink-install \
 		--cmake-args -DPython3_EXECUTABLE="$$VIRTUAL_ENV/bin/python" -Wno-dev
+	$(IN_ENV) python -m optmap_ros.warm_up
 	touch $@
 
 demo: setup

@@ -98,7 +98,7 @@ class IngestSettings(Settings):
 
 @dataclass(frozen=True)
 class NodeSettings(Settings):
-    store: str = setting("", "The store's folder. Empty: $ROS_HOME/optmap/<namespace>.")
+    store: str = setting("", "The store's folder. Empty: $ROS_HOME/optmap/stores/<namespace>.")
 
 
 @dataclass(frozen=True)

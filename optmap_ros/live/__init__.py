@@ -1,0 +1,1 @@
+"""Recording from messages as they arrive, apart from ROS itself."""

@@ -1,0 +1,65 @@
+"""Results as ROS messages."""
+
+import array
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import Point, Pose, Quaternion, Vector3
+from sensor_msgs.msg import PointCloud2, PointField
+from std_msgs.msg import ColorRGBA, Header
+from visualization_msgs.msg import Marker, MarkerArray
+
+from optmap_ros.arrays import Array
+from optmap_ros.geometry import pose_to_vector
+from optmap_ros.query import Region
+from optmap_ros.stamps import SECOND
+
+
+def time_message(stamp: int) -> Time:
+    seconds, nanoseconds = divmod(int(stamp), SECOND)
+    return Time(sec=seconds, nanosec=nanoseconds)
+
+
+def point_message(xyz: Array | list[float]) -> Point:
+    return Point(x=float(xyz[0]), y=float(xyz[1]), z=float(xyz[2]))
+
+
+def pose_messages(poses: Array) -> list[Pose]:
+    return [
+        Pose(position=point_message(xyz), orientation=Quaternion(x=x, y=y, z=z, w=w))
+        for *xyz, x, y, z, w in pose_to_vector(poses).tolist()
+    ]
+
+
+def cloud_message(points: Array, header: Header, fourth: str = "intensity") -> PointCloud2:
+    data = array.array("B")  # Any other type is checked byte by byte.
+    data.frombytes(np.ascontiguousarray(points, "<f4").reshape(-1).view(np.uint8).data)
+    fields = [
+        PointField(name=name, offset=4 * place, datatype=PointField.FLOAT32, count=1)
+        for place, name in enumerate(("x", "y", "z", fourth))
+    ]
+    cloud = PointCloud2(header=header, height=1, width=len(points), fields=fields, is_dense=True)
+    cloud.point_step, cloud.row_step, cloud.data = 16, len(data), data
+    return cloud
+
+
+def region_markers(region: Region, header: Header, origin: Array, height: float) -> MarkerArray:
+    """The balls, and the polygon at `height`, in place of the last request's."""
+    markers = [Marker(header=header, action=Marker.DELETEALL)]
+
+    def add(name: str, kind: int, size: float, opacity: float) -> Marker:
+        marker = Marker(header=header, ns=name, id=len(markers), type=kind)
+        marker.scale = Vector3(x=size, y=size, z=size)
+        marker.color = ColorRGBA(r=0.2, g=0.7, b=1.0, a=opacity)
+        markers.append(marker)
+        return marker
+
+    for *centre, radius in region.balls:
+        add("balls", Marker.SPHERE, 2.0 * radius, 0.2).pose.position = point_message(
+            centre - origin
+        )
+    if len(region.polygon):
+        ring = [*region.polygon, region.polygon[0]]
+        outline = add("polygon", Marker.LINE_STRIP, 0.3, 1.0)
+        outline.points = [point_message([x, y, height] - origin) for x, y in ring]
+    return MarkerArray(markers=markers)

@@ -1,0 +1,161 @@
+"""The node that answers queries on a store, live or finished."""
+
+import traceback
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from geometry_msgs.msg import PoseArray, Vector3
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import Header
+from visualization_msgs.msg import MarkerArray
+
+from optmap.msg import ChangedObject
+from optmap.srv import DetectChanges, Distill
+from optmap_ros.change_detection import compare
+from optmap_ros.distillation import Distiller
+from optmap_ros.errors import OptMapError
+from optmap_ros.files import confined_path, user_path
+from optmap_ros.maps.assembly import shifted
+from optmap_ros.maps.cloud_files import check_cloud_name
+from optmap_ros.nodes import messages
+from optmap_ros.nodes.requests import change_query_of, query_of
+from optmap_ros.nodes.runtime import OptMapNode, optmap_home, run
+from optmap_ros.settings import ServerSettings
+from optmap_ros.store.index import INDEX_FILE
+from optmap_ros.store.runs import named_run, newest_run
+from optmap_ros.warm_up import warm_up_queries
+
+_LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+_QUEUED_CALLS = QoSProfile(depth=1000)  # Calls are answered in turn; the default keeps only 10.
+
+
+class Server(OptMapNode[ServerSettings]):
+    def __init__(self) -> None:
+        super().__init__("server", ServerSettings)
+        self._root = self.store_root(self.settings)
+        self._output = user_path(self.settings.output_folder or optmap_home() / "maps")
+        self._distiller: Distiller | None = None
+        self._calls = Counter(requests=0, failures=0)
+        self._map = self.create_publisher(PointCloud2, "map", _LATCHED)
+        self._poses = self.create_publisher(PoseArray, "poses", _LATCHED)
+        self._markers = self.create_publisher(MarkerArray, "markers", _LATCHED)
+        self._changes = self.create_publisher(PointCloud2, "changes", _LATCHED)
+        try:
+            warm_up_queries()
+        except (OptMapError, OSError) as error:
+            self.warn(f"the first call will be slow, as warming up failed: {error}")
+        self._keep_up()
+        for kind, name, handler in (
+            (Distill, "distill", self._distill),
+            (DetectChanges, "detect_changes", self._detect_changes),
+        ):
+            self.create_service(
+                kind, name, partial(self._answer, handler), qos_profile=_QUEUED_CALLS
+            )
+        self.every(1.0, self._keep_up)
+        self.get_logger().info(f"serving {self._root}")
+
+    def _current(self) -> Distiller:
+        folder = (newest_run if self.settings.follow else named_run)(self._root)
+        if not (folder / INDEX_FILE).exists():
+            raise OptMapError(f"the store is empty: nothing has been recorded in {folder} yet")
+        if self._distiller is None or self._distiller.catalog.sources[0].folder != folder:
+            self._distiller = None  # Frees the last run first.
+            self._distiller = Distiller(folder)
+        return self._distiller
+
+    def _keep_up(self) -> None:
+        """Reads new scans as they are stored, so that a query finds few left to read."""
+        trouble, values = "", dict[str, Any](self._calls, store=self._root)
+        try:
+            catalog = self._current().catalog
+            catalog.refresh(reload=False)
+            values.update(
+                store=catalog.sources[0].folder, scans=len(catalog), damaged=len(catalog.damaged)
+            )
+        except (OptMapError, OSError) as error:
+            trouble = str(error)
+        self.publish_diagnostics(trouble, "serving", values)
+
+    def _answer(self, handler: Callable[[Any, Any], None], request: Any, response: Any) -> Any:
+        self._calls["requests"] += 1
+        try:
+            handler(request, response)
+        except Exception as error:
+            self._calls["failures"] += 1
+            expected = isinstance(error, OptMapError | OSError)
+            self.warn(f"refused: {error}" if expected else traceback.format_exc())
+            cause = str(error) if expected else f"internal error: {error!r}"
+            return type(response)(success=False, message=cause)
+        response.success = True
+        self.get_logger().info(response.message)
+        return response
+
+    def _header(self, frame: str) -> Header:
+        return Header(stamp=self.get_clock().now().to_msg(), frame_id=frame)
+
+    def _cloud_path(self, name: str) -> Path | None:
+        if not name:
+            return None
+        path = confined_path(self._output, name)
+        check_cloud_name(path)
+        return path
+
+    def _distill(self, request: Any, response: Any) -> None:
+        query, path = query_of(request, self.settings), self._cloud_path(request.save_as)
+        export = confined_path(self._output, request.export_as) if request.export_as else None
+        result = self._current().distill(query, self.settings.max_map_points)
+        if path:
+            result.save(path, overwrite=False)
+            response.saved_path = str(path)
+        if export:
+            result.export(export)
+            response.exported_path = str(export)
+        header, local_poses = self._header(result.frame), shifted(result.poses, result.origin)
+        cloud = messages.cloud_message(result.points, header)
+        self._map.publish(cloud)
+        self._poses.publish(PoseArray(header=header, poses=messages.pose_messages(local_poses)))
+        height = float(result.poses[:, 2, 3].mean())
+        self._markers.publish(messages.region_markers(query, header, result.origin, height))
+        for name in ("message", "method", "value", "coverage", "select_ms", "load_ms"):
+            setattr(response, name, getattr(result, name))
+        response.stamps = [messages.time_message(stamp) for stamp in result.stamps_ns]
+        response.poses, response.points = messages.pose_messages(result.poses), len(result.points)
+        response.frame_id, response.origin = result.frame, messages.point_message(result.origin)
+        if request.return_cloud:
+            response.cloud = cloud
+
+    def _detect_changes(self, request: Any, response: Any) -> None:
+        query, path = change_query_of(request), self._cloud_path(request.save_as)
+        distiller = self._current()
+        changes = compare(distiller, distiller, query)
+        if path:
+            changes.save(path, overwrite=False)
+            response.saved_path = str(path)
+        header = self._header(changes.frame)
+        cloud = messages.cloud_message(changes.cloud, header, "rgb")
+        self._changes.publish(cloud)
+        self._markers.publish(messages.region_markers(query.before, header, changes.origin, 0.0))
+        response.appeared, response.disappeared = (
+            [
+                ChangedObject(
+                    center=messages.point_message(changed.center),
+                    size=Vector3(**dict(zip("xyz", changed.size, strict=True))),
+                    points=changed.points,
+                )
+                for changed in objects
+            ]
+            for objects in (changes.appeared, changes.disappeared)
+        )
+        response.message, response.compare_ms = changes.message, changes.compare_ms
+        response.frame_id, response.origin = changes.frame, messages.point_message(changes.origin)
+        if request.return_cloud:
+            response.cloud = cloud
+
+
+def main() -> None:
+    run(Server)

@@ -1,0 +1,51 @@
+"""Compiling, or loading from numba's cache, every hot loop before the first real use."""
+
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from optmap_ros.arrays import Array
+from optmap_ros.limits import DESCRIPTOR_SIZE
+
+
+def _scan(rng: np.random.Generator) -> Array:
+    return rng.uniform(-3, 3, (200, 4)).astype(np.float32)
+
+
+def warm_up_recording() -> None:
+    from optmap_ros.descriptor.range_image import range_image
+    from optmap_ros.points import measured_points
+    from optmap_ros.store import codec
+    from optmap_ros.voxel_samples import sample_voxels
+
+    scan = _scan(np.random.default_rng(0))
+    measured_points(scan.astype(np.float64))
+    range_image(measured_points(scan))
+    sample_voxels(scan, np.eye(4))
+    codec.decode(np.frombuffer(codec.encode(scan), np.uint8).copy())
+
+
+def warm_up_queries() -> None:
+    """Runs real queries on a tiny store, so that no argument type is missed."""
+    from optmap_ros.change_detection import detect_changes
+    from optmap_ros.distillation import distill
+    from optmap_ros.store.writer import NewScan, StoreWriter
+
+    rng = np.random.default_rng(0)
+    everywhere = {"balls": [(0, 0, 0, 9)], "polygon": [(0, 0), (1, 0), (0, 1)]}
+    with tempfile.TemporaryDirectory() as folder:
+        with closing(StoreWriter(Path(folder))) as writer:
+            for stamp, descriptor in enumerate(np.eye(8, DESCRIPTOR_SIZE)):
+                writer.append(NewScan(stamp * 10**9, np.eye(4), _scan(rng), descriptor, 1, 1, True))
+            writer.commit()
+        for method in ("optmap", "coverage", "paper", "sieve"):
+            distill(folder, 2, method=method, voxel_size=0.5, **everywhere)  # type: ignore[arg-type]
+        distill(folder, max_bytes=10_000)
+        detect_changes(folder, (0, 3), (4, 7), **everywhere)  # type: ignore[arg-type]
+
+
+if __name__ == "__main__":
+    warm_up_recording()
+    warm_up_queries()
