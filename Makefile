@@ -2,7 +2,9 @@ SHELL := bash
 # Tests, the demo and benchmarks keep their ROS traffic on this machine.
 IN_ENV := source scripts/env.sh && export ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST &&
 INSTALLED := .venv/installed
-BUILT := install/built
+# The build links each Python file, so a new file needs a new build.
+BUILT := install/built-$(shell find optmap_ros -name '*.py' | sort | cksum | cut -d' ' -f1)
+WARM_UP := python -m optmap_ros.warm_up
 
 .PHONY: setup demo test lint kill-test bench experiments
 
@@ -15,7 +17,9 @@ $(INSTALLED): setup.cfg scripts/install.sh $(wildcard requirements/*.txt)
 $(BUILT): $(INSTALLED) CMakeLists.txt package.xml $(wildcard msg/* srv/* config/* launch/*.py)
 	$(IN_ENV) python -m colcon build --paths . --symlink-install \
 		--cmake-args -DPython3_EXECUTABLE="$$VIRTUAL_ENV/bin/python" -Wno-dev
-	$(IN_ENV) python -m optmap_ros.warm_up
+	@# numba keeps one cache for the checkout and one for the installed links.
+	$(IN_ENV) { $(WARM_UP) & (cd install && $(WARM_UP)) && wait $$!; }
+	rm -f install/built-*
 	touch $@
 
 demo: setup
@@ -34,7 +38,7 @@ kill-test: setup
 
 bench: setup
 	.venv/bin/pip install --quiet --disable-pip-version-check -r benchmarks/requirements.txt
-	$(IN_ENV) python -m benchmarks.speed $(ARGS)
+	$(IN_ENV) PYTHONPATH=test:$$PYTHONPATH python -m benchmarks.speed $(ARGS)
 
 experiments: setup
-	$(IN_ENV) python -m benchmarks.experiments $(ARGS)
+	$(IN_ENV) PYTHONPATH=test:$$PYTHONPATH python -m benchmarks.experiments $(ARGS)

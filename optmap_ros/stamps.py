@@ -29,8 +29,7 @@ def show_span(stamps: Iterable[int]) -> str:
 
 
 def parse_stamps(texts: list[str], unit: int | None = None) -> list[int]:
-    """Exact stamps from collections.abc import Iterable
-    from decimal text. Without a unit (in ns), the magnitude gives it."""
+    """Exact stamps from decimal text. Without a unit (in ns), the magnitude gives it."""
     try:
         values = [Decimal(text) for text in texts]
         largest = max(map(abs, values), default=Decimal(0))

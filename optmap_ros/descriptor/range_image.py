@@ -25,8 +25,9 @@ def _project(points: Array, pixels: Array, ranges: Array) -> None:
         turns = one - turns if y < 0 else turns
         # Rows are densest at the horizon, where most sensors put their beams.
         height = z / (distance + abs(z)) + np.float32(0.5)
-        row = min(np.int32(height * np.float32(ROWS)), ROWS - 1)
-        pixels[i] = row * COLUMNS + min(np.int32(turns * np.float32(COLUMNS)), COLUMNS - 1)
+        row = min(np.int32(height * np.float32(ROWS)), np.int32(ROWS - 1))
+        column = min(np.int32(turns * np.float32(COLUMNS)), np.int32(COLUMNS - 1))
+        pixels[i] = row * COLUMNS + column
         ranges[i] = distance
 
 

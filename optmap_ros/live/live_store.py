@@ -61,7 +61,7 @@ class LiveStore:
         if free - size < min_free_mb * MB:
             raise RejectedScanError(
                 "disk_full",
-                f"the disk is full: {free / MB:,.0f} MB are free and min_free_mb is {min_free_mb:g}",
+                f"the disk is full: {free / MB:,.0f} MB are free, min_free_mb is {min_free_mb:g}",
             )
 
     def close(self) -> None:

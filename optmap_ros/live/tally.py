@@ -74,7 +74,7 @@ class Tally:
                 and abs(cloud_stamp - pose_stamp) > _FAR_APART
             ):
                 return (
-                    f"the stamps of clouds ({show(cloud_stamp)}) and poses ({show(pose_stamp)}) are "
-                    f"{abs(cloud_stamp - pose_stamp) / SECOND:.2g} s apart; they need one clock"
+                    f"the stamps of clouds ({show(cloud_stamp)}) and poses ({show(pose_stamp)}) "
+                    f"are {abs(cloud_stamp - pose_stamp) / SECOND:.2g} s apart; they need one clock"
                 )
         return fault

@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import rclpy
@@ -36,7 +37,7 @@ def _call_distill(k: int) -> Distill.Response:
     rclpy.init()
     try:
         node = rclpy.create_node("demo")
-        client = node.create_client(Distill, "/optmap/distill")
+        client: Any = node.create_client(Distill, "/optmap/distill")
         if not client.wait_for_service(120):
             sys.exit("demo: the server did not start")
         answer = client.call_async(Distill.Request(k=k, return_cloud=True))

@@ -26,6 +26,7 @@ class FollowingSubscription:
         self._node, self._topic, self._types = node, topic, types
         self._callback, self._depth, self._raw = callback, depth, raw
         self._subscription: Any = None
+        self._offer: tuple[str, bool, bool] | None = None
         try:
             self._subscribe((next(iter(types)), True, False))
         except InvalidTopicNameException as error:
@@ -50,7 +51,7 @@ class FollowingSubscription:
         self._subscription = self._node.create_subscription(
             self._types[kind], self._topic, self._callback, qos, raw=self._raw
         )
-        self._offer: tuple[str, bool, bool] | None = offer
+        self._offer = offer
 
     def _publishers(self) -> list[Any]:
         return list(self._node.get_publishers_info_by_topic(self._topic))

@@ -51,18 +51,21 @@ class Recorder(OptMapNode[RecorderSettings]):
             lambda message: intake.add_pose(pose_of(message)),
             depth=2000,
         )
-        path_topic, path_type = (
+        self._path = FollowingSubscription(
+            self,
             settings.path_topic or preset.path_topic,
             {"nav_msgs/msg/Path": Path},
+            intake.add_path,
+            depth=1,
+            raw=True,
         )
-        self._path = FollowingSubscription(
-            self, path_topic, path_type, intake.add_path, 1, raw=True
-        )
-        cloud_topic, cloud_type = (
+        self._clouds = FollowingSubscription(
+            self,
             settings.cloud_topic or preset.cloud_topic,
             {CLOUD_TYPE: PointCloud2},
+            intake.add_cloud,
+            depth=100,
         )
-        self._clouds = FollowingSubscription(self, cloud_topic, cloud_type, intake.add_cloud, 100)
         self._worker = Worker(
             intake, self._store, frames, lambda: self.settings, self._ask_for_tf, self.warn
         )
@@ -72,9 +75,8 @@ class Recorder(OptMapNode[RecorderSettings]):
         self._warned: dict[str, float] = {}
         self.every(0.1, self._follow_publishers)
         self.every(1.0, self._report)
-        self.get_logger().info(
-            f"recording {self._clouds.name} and {self._poses.name} in {self._store.recording.folder}"
-        )
+        topics = f"{self._clouds.name} and {self._poses.name}"
+        self.get_logger().info(f"recording {topics} in {self._store.recording.folder}")
 
     def _ask_for_tf(self) -> bool:
         """/tf is busy, so it is heard only once a cloud needs it."""

@@ -41,7 +41,8 @@ class Bag:
             named = [name for name in candidates if name.lstrip("/") == wanted.lstrip("/")]
             if not named:
                 raise OptMapError(
-                    f"{self.name} has no {kind} topic {wanted} for {option}; it holds {self.contents}"
+                    f"{self.name} has no {kind} topic {wanted} for {option}; "
+                    f"it holds {self.contents}"
                 )
             return named[0]
         if len(candidates) > 1:

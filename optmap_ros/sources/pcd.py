@@ -43,7 +43,8 @@ def _fields(header: dict[str, list[str]], body: bytes) -> dict[str, Array]:
         rows = ascii_rows(body)
         if rows.shape != (count, sum(counts)):
             raise ValueError(
-                f"it declares {count} points of {sum(counts)} values, but holds {len(rows)} of {rows.shape[1]}"
+                f"it declares {count} points of {sum(counts)} values, "
+                f"but holds {len(rows)} of {rows.shape[1]}"
             )
         return dict(zip(header["FIELDS"], rows.T[np.cumsum(counts) - counts], strict=True))
     needed = count * sum(int(size) * n for size, n in zip(header["SIZE"], counts, strict=True))

@@ -48,7 +48,8 @@ def _vertices(header: str, body: bytes) -> dict[str, Array]:
         rows = ascii_rows(b"\n".join(lines[rows_before : rows_before + count]))
         if count and rows.shape != (count, len(names)):
             raise ValueError(
-                f"it declares {count} vertices of {len(names)} values, but holds {len(rows)} of {rows.shape[1]}"
+                f"it declares {count} vertices of {len(names)} values, "
+                f"but holds {len(rows)} of {rows.shape[1]}"
             )
         return dict(zip(names, rows.reshape(count, len(names)).T, strict=True))
     if len(body) < bytes_before + count * record.itemsize:

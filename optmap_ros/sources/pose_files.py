@@ -45,7 +45,7 @@ def _lines(path: Path) -> list[tuple[int, str]]:
     return numbered_lines(decode_text(read_bytes(path)))
 
 
-def _require(table: TextTable, valid: Array, fault: str) -> None:
+def _require(table: TextTable, valid: Array | np.bool_, fault: str) -> None:
     if not valid.all():
         raise OptMapError(f"{table.path} line {table.line_numbers[int(valid.argmin())]}: {fault}")
 

@@ -91,8 +91,8 @@ class Catalog:
         identities = {source.meta["weights"] for source in self.sources if source.last_id}
         if len(identities) > 1:
             raise OptMapError(
-                f"the stores were described with different weights ({', '.join(sorted(identities))})"
-                "; run `optmap redescribe` on them with one weights file"
+                f"the stores were described with the weights {' and '.join(sorted(identities))}; "
+                "run `optmap redescribe` on them with one weights file"
             )
         return next(iter(identities), None)
 

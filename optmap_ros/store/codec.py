@@ -27,7 +27,7 @@ def _quantise(points: Array, low: float, step: float, records: Array) -> tuple[A
     far, turns = np.empty(len(points), np.uint32), np.empty((len(points), 3), np.int8)
     count = 0
     for i in range(len(points)):
-        wrapped = 0
+        wrapped = np.int64(0)
         for axis in range(3):
             steps = np.int64(np.rint(np.float64(points[i, axis]) * STEPS_PER_METRE))
             records[i, axis] = steps

@@ -1,0 +1,81 @@
+"""Writing small bags of each kind with rosbags."""
+
+from contextlib import contextmanager
+
+import numpy as np
+from rosbags import rosbag1, rosbag2
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+from optmap_ros.geometry import pose_to_vector
+
+
+class BagWriter:
+    def __init__(self, writer, is_ros1):
+        self._writer, self._is_ros1, self._connections = writer, is_ros1, {}
+        self._types = get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_HUMBLE)
+        if is_ros1:
+            definition = "geometry_msgs/TransformStamped[] transforms"
+            self._types.register(get_types_from_msg(definition, "tf2_msgs/msg/TFMessage"))
+
+    def _new(self, name, *fields):
+        return self._types.types[name.replace("/", "/msg/")](*fields)
+
+    def _header(self, stamp, frame):
+        time = self._new("builtin_interfaces/Time", *divmod(stamp, 10**9))
+        return self._new("std_msgs/Header", *[0] * self._is_ros1, time, frame)
+
+    def _rigid(self, pose, name="Pose", position="Point"):
+        vector = pose_to_vector(pose).tolist()
+        turn = self._new("geometry_msgs/Quaternion", *vector[3:])
+        place = self._new(f"geometry_msgs/{position}", *vector[:3])
+        return self._new(f"geometry_msgs/{name}", place, turn)
+
+    def _write(self, topic, stamp, message):
+        kind, types = message.__msgtype__, self._types
+        if topic not in self._connections:
+            self._connections[topic] = self._writer.add_connection(topic, kind, typestore=types)
+        serialise = types.serialize_ros1 if self._is_ros1 else types.serialize_cdr
+        self._writer.write(self._connections[topic], stamp, serialise(message, kind))
+
+    def cloud(self, topic, stamp, points, frame="lidar"):
+        names = enumerate(("x", "y", "z", "intensity"))
+        fields = [self._new("sensor_msgs/PointField", name, 4 * i, 7, 1) for i, name in names]
+        data = points.astype("<f4").reshape(-1).view(np.uint8)
+        content = (1, len(points), fields, False, 16, len(data), data, True)
+        header = self._header(stamp, frame)
+        self._write(topic, stamp, self._new("sensor_msgs/PointCloud2", header, *content))
+
+    def odometry(self, topic, stamp, pose, parent="odom", child="lidar"):
+        zero, unknown = self._new("geometry_msgs/Vector3", 0.0, 0.0, 0.0), np.zeros(36)
+        twist = self._new("geometry_msgs/Twist", zero, zero)
+        content = (
+            self._new("geometry_msgs/PoseWithCovariance", self._rigid(pose), unknown),
+            self._new("geometry_msgs/TwistWithCovariance", twist, unknown),
+        )
+        header = self._header(stamp, parent)
+        self._write(topic, stamp, self._new("nav_msgs/Odometry", header, child, *content))
+
+    def transform(self, topic, stamp, pose, parent, child):
+        content = (self._header(stamp, parent), child, self._rigid(pose, "Transform", "Vector3"))
+        transform = self._new("geometry_msgs/TransformStamped", *content)
+        self._write(topic, stamp, self._new("tf2_msgs/TFMessage", [transform]))
+
+    def path(self, topic, scans, frame="odom"):
+        poses = [
+            self._new("geometry_msgs/PoseStamped", self._header(stamp, frame), self._rigid(pose))
+            for stamp, _, pose in scans
+        ]
+        header = self._header(scans[-1][0], frame)
+        self._write(topic, scans[-1][0], self._new("nav_msgs/Path", header, poses))
+
+
+@contextmanager
+def new_bag(path, storage="mcap"):
+    """`storage` is mcap, sqlite3 or ros1."""
+    if storage == "ros1":
+        writer = rosbag1.Writer(path)
+    else:
+        plugin = rosbag2.StoragePlugin[storage.upper()]
+        writer = rosbag2.Writer(path, version=9, storage_plugin=plugin)
+    with writer:
+        yield BagWriter(writer, storage == "ros1")

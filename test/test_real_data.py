@@ -1,0 +1,107 @@
+"""On real scans and files, which are not part of the project."""
+
+import tarfile
+from functools import cache
+
+import numpy as np
+import pytest
+
+from optmap_ros import Distiller, OptMapError, detect_changes, distill, info, ingest
+from optmap_ros.evaluation import Truth
+from optmap_ros.simulation.scene import Box
+from optmap_ros.sources.pose_files import read_poses
+from optmap_ros.sources.scan_files import read_scan
+from support.runs import SHARED_DATA, map_error, read_folder, record
+
+pytestmark = pytest.mark.skipif(not SHARED_DATA.exists(), reason="no real data in ../shared/data")
+FORMATS = SHARED_DATA / "formats"
+
+
+@pytest.fixture(scope="module")
+def real(tmp_path_factory):
+    @cache
+    def unpacked_and_stored(name):
+        folder = tmp_path_factory.mktemp(name)
+        with tarfile.open(SHARED_DATA / "runs" / f"{name}.tar.xz") as archive:
+            archive.extractall(folder)
+        ingest(folder / name, folder / "store")
+        return read_folder(folder / name), folder / "store"
+
+    return unpacked_and_stored
+
+
+@pytest.mark.parametrize(
+    ("name", "ks", "least"),
+    [("nclt_hdl32", (25, 100), 0.9), ("hall_os0", (4, 12), 0.9), ("hku_avia", (12, 25), 0.85)],
+)
+def test_maps_are_true_and_near_the_best(real, name, ks, least):
+    scans, store = real(name)
+    truth, result = Truth(Distiller(store).catalog), distill(store, ks[0])
+    assert map_error(result.points, scans, result.stamps_ns) < 0.005
+    assert min(truth.score("optmap", k) for k in ks) >= least
+    assert min(truth.score("coverage", k) for k in ks) >= 0.97
+    assert info(store).reduced <= len(scans) / 2
+
+
+def test_even_scans_against_odd_ones_and_a_box(real, tmp_path):
+    scans = real("hall_os0")[0]
+    even = record(tmp_path / "even", scans[::2])
+    unchanged = detect_changes([even, record(tmp_path / "odd", scans[1::2])])
+    assert len(unchanged.appeared) + len(unchanged.disappeared) <= 2
+
+    box, with_box = Box(tuple(scans[40][2][:3, 3] - [0, 0, 1]), (0.6, 0.6, 0.6)), []
+    for stamp, points, pose in scans[1::2]:
+        ranges = np.linalg.norm(points[:, :3], axis=1)
+        hits = box.ranges(pose[:3, 3], points[:, :3] / ranges[:, None] @ pose[:3, :3].T)
+        shortened = points.copy()
+        shortened[:, :3] *= np.minimum(hits / ranges, 1)[:, None]
+        with_box.append((stamp, shortened, pose))
+    changes = detect_changes([even, record(tmp_path / "box", with_box)])
+    assert changes.appeared[0].center == pytest.approx(box.center, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("pcd/ascii_xyzi.pcd", 78_238),
+        ("pcd/compressed_organised_128.pcd", 240_000),
+        ("pcd/compressed_width0.pcd", 1790),
+        ("pcd/hesai_pandar40p_xyz.pcd", 56_762),
+        ("pcd/velodyne_padding_fields.pcd", 64_545),
+        ("pcd/vlp16_autoware.pcd", 14_831),
+        ("ply/small_gicp_source.ply", 69_792),
+    ],
+)
+def test_scan_files(name, count):
+    points = read_scan(FORMATS / name)
+    assert points.shape == (count, 4)
+    assert 1 < np.median(np.linalg.norm(points[:, :3], axis=1)) < 50
+    assert points[:, 3].any() == ("hesai" not in name)
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "has_times"),
+    [
+        ("kitti_scaloam.txt", 3179, False),
+        ("liosam_transformations.pcd", 124, False),
+        ("newer_college_quad_easy.csv", 1988, True),
+        ("tum_fr1_xyz.txt", 3000, True),
+    ],
+)
+def test_pose_files(name, count, has_times):
+    table = read_poses(FORMATS / "poses" / name)
+    assert (len(table.poses), table.stamps is not None) == (count, has_times)
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("ros1_pointcloud2.bag", "has no poses"),
+        ("ros2_nav2_odom_tf.mcap", "no PointCloud2; it holds .*/odom"),
+        ("ros2_vlp16_packets", "no PointCloud2; it holds /velodyne_packets"),
+        ("pointcloud2_message.cdr", "neither a bag"),
+    ],
+)
+def test_bags_without_clouds_or_poses(tmp_path, name, cause):
+    with pytest.raises(OptMapError, match=cause):
+        ingest(FORMATS / "bags" / name, tmp_path / "store")
