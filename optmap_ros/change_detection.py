@@ -61,7 +61,7 @@ def _submap(distilled: DistilledMap, motion: Array) -> Submap:
     if (motion != np.eye(4)).any():
         points = np.column_stack([transform(motion, points), points[:, 3]]).astype(np.float32)
     poses = motion @ shifted(distilled.poses, distilled.origin)
-    return Submap(points, lambda: zip(poses, distilled.scans(), strict=True))
+    return Submap(points, lambda: zip(poses, distilled.scans(), strict=True), len(poses))
 
 
 def compare(first: Distiller, second: Distiller, query: ChangeQuery) -> Changes:

@@ -74,11 +74,11 @@ def blend(first: Array, second: Array, share: Array | float) -> Array:
     return compose(positions, start * Rotation.from_rotvec(shares * turn))
 
 
-def separation(first: Array, second: Array) -> Array:
+def separation(first: Array, second: Array, lever: float = LEVER) -> Array:
     """About how far, in metres, a point at a typical range moves between two poses."""
     shift = np.linalg.norm(first[..., :3, 3] - second[..., :3, 3], axis=-1)
     chord = np.linalg.norm(first[..., :3, :3] - second[..., :3, :3], axis=(-2, -1))
-    return shift + LEVER * chord / math.sqrt(2)
+    return shift + lever * chord / math.sqrt(2)
 
 
 def transform(pose: Array, points: Array) -> Array:

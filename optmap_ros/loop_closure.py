@@ -3,7 +3,7 @@
 import numpy as np
 
 from optmap_ros.arrays import Array
-from optmap_ros.geometry import blend, invert, separation
+from optmap_ros.geometry import LEVER, blend, invert, separation
 from optmap_ros.trajectory import Trajectory
 
 KEYFRAME_TOLERANCE = 1_000_000  # Nanoseconds. Path stamps often pass through float seconds.
@@ -21,9 +21,12 @@ def _explains_step(odometry: Trajectory, scans: Array, way: int, own: Array, oth
     stamps, poses = odometry.stamps, odometry.poses
     share = (stamps[scans] - stamps[far]) / (stamps[near] - stamps[far])
     expected = blend(poses[far], poses[near], share)
-    surprise = separation(poses[scans], expected)
-    left = separation(own @ poses[scans], other @ expected)
-    return (surprise > _SMALLEST_JUMP) & (left < _UNEXPLAINED_SHARE * surprise)
+    explained = np.zeros(len(scans), bool)
+    for lever in (LEVER, 0.0):  # A sharp turn hides a jump in attitude, but not one in position.
+        surprise = separation(poses[scans], expected, lever)
+        left = separation(own @ poses[scans], other @ expected, lever)
+        explained |= (surprise > _SMALLEST_JUMP) & (left < _UNEXPLAINED_SHARE * surprise)
+    return explained
 
 
 def _frame_jumps(odometry: Trajectory, earlier: Array, later: Array) -> Array:

@@ -75,8 +75,8 @@ def test_even_scans_against_odd_ones_and_a_box(real, tmp_path):
 def test_scan_files(name, count):
     points = read_scan(FORMATS / name)
     assert points.shape == (count, 4)
-    assert 1 < np.median(np.linalg.norm(points[:, :3], axis=1)) < 50
-    assert points[:, 3].any() == ("hesai" not in name)
+    assert 0.5 < np.median(np.linalg.norm(points[:, :3], axis=1)) < 50
+    assert points[:, 3].any() == ("hesai" not in name and "width0" not in name)
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ SMALLEST_CHANGE = 0.08  # Metres: above sensor noise and a few centimetres of dr
 VOXEL_SIZE = 0.04  # Two points in one voxel are closer than the smallest change.
 _NEIGHBOURS = 3
 _FEWEST_POINTS = 6
+_WITNESSES = 2
 _PASSING_SHARE = 0.25
 _CELL_KEYS = np.array([1 << 42, 1 << 21, 1])
 
@@ -24,6 +25,7 @@ _CELL_KEYS = np.array([1 << 42, 1 << 21, 1])
 class Submap:
     points: Array  # One for each voxel.
     scans: Callable[[], Iterable[tuple[Array, Array]]]  # Poses and sensor-frame points.
+    scan_count: int
 
 
 def _near(points: Array, places: Array, reach: float) -> Array:
@@ -48,7 +50,9 @@ def _in_voxels_of_its_own(submap: Submap, other: Submap) -> Array:
 def _proven(submap: Submap, other: Submap, candidates: Array, least: float, gap: float) -> Array:
     """The candidates that the other pass saw through, and that their own pass did not."""
     empty = times_seen_through(candidates, other.scans(), least, gap)
-    candidates, empty = candidates[empty > 0], empty[empty > 0]
+    # One scan with a slightly wrong attitude sees through a far floor. Two rarely agree on it.
+    is_empty = empty >= min(_WITNESSES, 1 + other.scan_count // 8)
+    candidates, empty = candidates[is_empty], empty[is_empty]
     # Something that moved during its own pass, such as a passer-by, is no lasting change.
     passing = times_seen_through(candidates, submap.scans(), least, gap)
     return candidates[passing < _PASSING_SHARE * empty, :3]

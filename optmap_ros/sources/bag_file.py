@@ -1,8 +1,9 @@
 """Opening a ROS 1 or ROS 2 bag, and finding its topics."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from optmap_ros.errors import OptMapError
@@ -75,16 +76,26 @@ def _naming_damage(name: Path) -> Iterator[None]:
         raise OptMapError(f"cannot read the bag {name}: {error or type(error).__name__}") from error
 
 
+def _with_telling_suffix(path: Path, cleanup: ExitStack) -> Path:
+    """rosbags goes by the suffix, which RUN.MCAP and a ROS 2 folder called run.bag get wrong."""
+    is_misleading = path.suffix == ".bag" if path.is_dir() else not path.suffix.islower()
+    if not is_misleading:
+        return path
+    link = Path(cleanup.enter_context(TemporaryDirectory()), path.name.lower())
+    link = link.with_name("bag") if path.is_dir() else link
+    link.symlink_to(path)
+    return link
+
+
 @contextmanager
 def open_bag(name: Path, paths: list[Path]) -> Iterator[Bag]:
     from rosbags.highlevel import AnyReader
     from rosbags.typesys import Stores, get_typestore
 
-    with _naming_damage(name):
-        # Bags from before Iron carry no message definitions.
-        reader = AnyReader(paths, default_typestore=get_typestore(Stores.ROS2_HUMBLE))
-        reader.open()
-    try:
+    with ExitStack() as cleanup:
+        with _naming_damage(name):
+            usable = [_with_telling_suffix(path, cleanup) for path in paths]
+            # Bags from before Iron carry no message definitions.
+            reader = AnyReader(usable, default_typestore=get_typestore(Stores.ROS2_HUMBLE))
+            cleanup.enter_context(reader)
         yield Bag(name, reader)
-    finally:
-        reader.close()
