@@ -13,6 +13,7 @@ from sensor_msgs.msg import PointCloud2
 from optmap_ros import distill
 from optmap_ros.geometry import blend, invert, pose_from_euler, transform
 from optmap_ros.simulation import scenarios
+from optmap_ros.simulation.sensors import SENSORS
 from optmap_ros.sources.kiss_odometry import KissOdometry
 from optmap_ros.stamps import SECOND
 from support.layouts import laid_out
@@ -23,10 +24,10 @@ MOUNT = pose_from_euler([0.4, -0.1, 0.7], [0, 0.3, 1.0])
 
 
 @cache
-def slow_drive(sensor=SMALL_SENSOR):
+def slow_drive():
     """30 scans round a corner, half a metre apart."""
     run = scenarios.drive(step=0.5)
-    return list(replace(run, sensor=sensor, poses=run.poses[180:210]).scans())
+    return list(replace(run, sensor=SMALL_SENSOR, poses=run.poses[180:210]).scans())
 
 
 def in_frame(pose, points):
@@ -114,7 +115,8 @@ def test_lio_sam_closes_a_loop(ros, recorder, stored, scans):
 
 
 def test_real_kiss_icp(ros, recorder, stored):
-    node, scans = recorder(preset="kiss_icp"), slow_drive(scenarios.Run.sensor)
+    node, run = recorder(preset="kiss_icp"), scenarios.drive(step=0.3)
+    scans = list(replace(run, poses=run.poses[315:345], sensor=SENSORS["mid360"]).scans())
     clouds = ros.publisher(PointCloud2, "/kiss/frame")
     poses = ros.publisher(Odometry, "/kiss/odometry")
     icp, estimated = KissOdometry(), []
@@ -125,7 +127,7 @@ def test_real_kiss_icp(ros, recorder, stored):
     node.wait_for_counts(stored=30)
     assert map_error(stored().points, estimated) < 0.005
     true_end = invert(scans[0][2]) @ scans[-1][2]
-    assert np.linalg.norm(stored().poses[-1, :3, 3] - true_end[:3, 3]) < 0.5
+    assert np.linalg.norm(stored().poses[-1, :3, 3] - true_end[:3, 3]) < 0.2
 
 
 def test_qos_and_type_follow_restarting_publishers_of_a_mounted_sensor(ros, recorder, stored):

@@ -158,6 +158,13 @@ def test_a_looping_bag_under_sim_time_is_stored_once(ros, tmp_path, scans):
     assert distill(tmp_path / "store", 99).stamps_ns.tolist() == [scan[0] for scan in scans[:30]]
 
 
+def test_a_topic_of_another_type_is_named(ros):
+    ros.node.create_publisher(Clock, "/livox/lidar", 1)
+    recorder = ros.start("recorder", cloud_topic="/livox/lidar")
+    recorder.wait_for_log("is a rosgraph_msgs/msg/Clock, not a sensor_msgs/msg/PointCloud2")
+    assert "no clouds: /livox/lidar" in recorder.wait_for_message("Clock").status["message"]
+
+
 def test_diagnostics_say_why_nothing_is_stored(ros, scans):
     recorder = ros.start("recorder", pose_timeout=0.5)
     recorder.wait_for_log("no clouds: nothing publishes /optmap/cloud")

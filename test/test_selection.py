@@ -117,7 +117,7 @@ def test_every_ordering_keeps_the_guarantee(ordering, bounds):
     for seed in range(12):
         problem = random_problem(seed, 11, 1 + seed % 4)
         descriptors, weights = problem.scans.descriptors, problem.scans.weights
-        settings = SieveSettings(ordering, a_priori_bounds=bounds)
+        settings = SieveSettings(ordering, a_priori_bounds=bounds, even_may_win=bounds)
         chosen = reordered_sieve(problem, problem.paper_ground_set(99), settings)
         choices = combinations(range(11), problem.k)
         best = max(plain_value(descriptors, weights, choice) for choice in choices)

@@ -11,6 +11,7 @@ from optmap_ros.progress import Progress, silently
 
 GROUPS_PER_STEP = 4
 SCANS_PER_GROUP = 24
+_ORDER_WEIGHT = 0.1
 
 
 def _draw(group: Group, rng: np.random.Generator) -> tuple[torch.Tensor, torch.Tensor]:
@@ -24,11 +25,24 @@ def _draw(group: Group, rng: np.random.Generator) -> tuple[torch.Tensor, torch.T
     return torch.from_numpy(images), torch.from_numpy(targets.astype(np.float32))
 
 
+def _correlation(distances: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+    """Pearson's, within each group, over the pairs of different scans."""
+    counts = (targets > 1e-4).flatten(1).float()
+
+    def standardised(values: torch.Tensor) -> torch.Tensor:
+        mean = (values * counts).sum(1, keepdim=True) / counts.sum(1, keepdim=True).clamp(min=1)
+        return torch.nn.functional.normalize((values - mean) * counts, dim=1)
+
+    return (standardised(distances.flatten(1)) * standardised(targets.flatten(1))).sum(1).mean()
+
+
 def _loss(descriptors: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
     distances = (2 - 2 * descriptors @ descriptors.transpose(1, 2)).clamp(min=1e-5).sqrt()
     # Near pairs are few, and they decide the reduced set.
     emphasis = 1 + 2 * (1 - targets / UNRELATED_DISTANCE)
-    return (emphasis * (distances - targets).square()).mean()
+    error = (emphasis * (distances - targets).square()).mean()
+    # The error sets the scale, but alone it rewards the mean distance and not the pairs' order.
+    return error + _ORDER_WEIGHT * (1 - _correlation(distances, targets))
 
 
 def fit(

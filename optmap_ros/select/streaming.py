@@ -19,6 +19,7 @@ class SieveSettings:
     epsilon: float = 0.05
     smallest_window: int = 1
     a_priori_bounds: bool = True
+    even_may_win: bool = True  # The evenly spaced solution is a candidate for the answer.
 
 
 def _stream(problem: Problem, ground: GroundSet, settings: SieveSettings, window: int) -> Stream:
@@ -57,7 +58,7 @@ def reordered_sieve(problem: Problem, ground: GroundSet, settings: SieveSettings
         solutions[best] = cebc.greedy(objective, descriptors[stream.rows], k, solutions[best])
         values[best] = cebc.value(objective, descriptors[stream.rows[solutions[best]]])
     finalists = [(v, stream.rows[s]) for v, s in zip(values, solutions, strict=True) if len(s) == k]
-    if settings.a_priori_bounds:
+    if settings.even_may_win:
         finalists.append((even_value, even))
     if settings.ordering.footprint:
         finalists = _weighed_by_coverage(problem, finalists, min(window, len(stream.rows)))

@@ -29,7 +29,9 @@ PATIENCE = 120  # Seconds. Only a failing test waits this long.
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 if os.environ.get("ROS_DISTRO") == "humble":
     os.environ["ROS_LOCALHOST_ONLY"] = "1"
-os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 80)
+# Parallel workers share a parent, and each needs a domain of its own.
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+os.environ["ROS_DOMAIN_ID"] = str(20 + (os.getppid() * 8 + _WORKER) % 80)
 
 
 def wait_for(condition, explain=lambda: ""):
@@ -61,7 +63,9 @@ class NodeProcess:
         environment = {**os.environ, "ROS_HOME": str(ros.folder / "ros")}
         ros.diagnostics.pop(name, None)
         with open(self._log, "wb") as log:
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
+            self.process = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment
+            )
         ros.processes.append(self.process)
 
     @property

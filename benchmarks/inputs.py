@@ -1,0 +1,89 @@
+"""The stores that benchmarks run on, built once and kept in build/."""
+
+import sys
+import tarfile
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import ortho_group
+
+from optmap_ros import Distiller, ingest
+from optmap_ros.files import new_folder
+from optmap_ros.simulation import routes, scenarios, worlds
+from optmap_ros.simulation.sensors import Sensor
+from optmap_ros.store.writer import NewScan, StoreWriter
+from support.runs import ROOT, SHARED_DATA
+
+FOLDER = ROOT / "build" / "benchmarks"
+LARGEST_RUN = 34_158  # The scans of the paper's largest run.
+
+
+def kept(name: str, build: Callable[[Path], object]) -> Path:
+    if not (FOLDER / name).exists():
+        print(f"building {name}", file=sys.stderr)
+        with new_folder(FOLDER / name) as unfinished:
+            build(unfinished)
+    return FOLDER / name
+
+
+def long_drive() -> Path:
+    """Up and down the streets of a town, then across them, so that the route crosses itself."""
+
+    def build(store: Path) -> None:
+        streets = [(90 * i, 900 * ((i + end) % 2)) for i in range(11) for end in (0, 1)]
+        corners = [*streets, *((900 - y, 900 - x) for x, y in streets)]
+        length = np.linalg.norm(np.diff(corners, axis=0), axis=1).sum()
+        route = routes.through(corners, length / LARGEST_RUN)[:LARGEST_RUN]
+        town = worlds.town(route, np.random.default_rng(1))
+        scenarios.Run(town, routes.poses_along(route), Sensor(32, 256)).record(store)
+
+    return kept("long_drive", build)
+
+
+def ten_long_drives() -> Path:
+    """The long drive in ten towns: clouds thinned, and descriptors turned so that none repeats."""
+
+    def build(store: Path) -> None:
+        drive = Distiller(long_drive()).catalog
+        with closing(StoreWriter(store)) as writer:
+            writer.meta["weights"] = drive.weights_identity
+            for town in range(10):
+                descriptors, poses = drive.descriptors.copy(), drive.poses.copy()
+                descriptors[:, :-1] = descriptors[:, :-1] @ ortho_group.rvs(255, random_state=town)
+                poses[:, 0, 3] += 1100 * town
+                for row in range(len(drive)):
+                    stamp = scenarios.START + len(writer) * scenarios.PERIOD
+                    points = np.ascontiguousarray(drive.points(row)[::11])
+                    verdict = (drive.steps[row], drive.weights[row], bool(drive.reduced[row]))
+                    writer.append(NewScan(stamp, poses[row], points, descriptors[row], *verdict))
+                writer.commit()
+
+    return kept("ten_long_drives", build)
+
+
+def dense_drive() -> Path:
+    """250 scans of about 130,000 points."""
+    run = replace(scenarios.drive(step=720 / 250), sensor=Sensor(128, 1160, max_range=120))
+    return kept("dense_drive", run.record)
+
+
+def junction_passes() -> list[Path]:
+    passes = scenarios.junction(1.0, (0.02, -0.015, 0.017))
+    return [kept(f"junction_{number}", run.record) for number, run in enumerate(passes)]
+
+
+def real_run(name: str) -> Path | None:
+    """None where the real runs, which are not part of the project, are absent."""
+    archive = SHARED_DATA / "runs" / f"{name}.tar.xz"
+    if not archive.exists():
+        print(f"skipping {name}: there is no {archive}", file=sys.stderr)
+        return None
+
+    def unpack(folder: Path) -> None:
+        with tarfile.open(archive) as opened:
+            opened.extractall(folder)
+
+    return kept(name, lambda store: ingest(kept(f"{name}_files", unpack) / name, store))

@@ -1,0 +1,68 @@
+"""Loading, filtering, describing and storing dense scans."""
+
+from pathlib import Path
+
+import numpy as np
+import open3d
+
+from benchmarks.inputs import dense_drive, kept
+from benchmarks.report import duration, print_table, side_by_side
+from optmap_ros import Distiller, info
+from optmap_ros.arrays import Array
+from optmap_ros.descriptor.describer import Describer
+from optmap_ros.maps.assembly import Assembler
+from optmap_ros.maps.cloud_files import write_cloud
+from optmap_ros.maps.voxel_grid import voxel_filter
+from optmap_ros.store.catalog import Catalog
+
+_ORIGIN = np.zeros(3)
+
+
+def _loading(catalog: Catalog, k: int) -> list[str]:
+    def write_files(folder: Path) -> None:
+        for row in range(len(catalog)):
+            write_cloud(folder / f"{row}.pcd", catalog.points(row), _ORIGIN)
+
+    folder, rows = kept("dense_drive_files", write_files), np.arange(k) * len(catalog) // k
+
+    def with_open3d() -> Array:
+        clouds = (open3d.t.io.read_point_cloud(str(folder / f"{row}.pcd")) for row in rows)
+        moved = [c.transform(catalog.poses[row]) for c, row in zip(clouds, rows, strict=True)]
+        return np.concatenate([cloud.point.positions.numpy() for cloud in moved])
+
+    assembler = Assembler(catalog, _ORIGIN)
+    output = assembler.assemble(rows)
+    assert np.abs(output[:, :3] - with_open3d()).max() < 1e-3
+    ours, theirs, copy = side_by_side(lambda: assembler.assemble(rows), with_open3d, output.copy)
+    return [
+        f"Load {k} scans, {len(output) / 1e6:.0f} M points",
+        f"{duration(ours)} ({ours / copy:.1f}× a plain copy)",
+        duration(theirs),
+        f"{theirs / ours:.1f}×",
+    ]
+
+
+def _filtering(points: Array, size: float) -> list[str]:
+    cloud = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points[:, :3].astype("f8")))
+    ours, theirs = side_by_side(
+        lambda: voxel_filter(points, size), lambda: cloud.voxel_down_sample(size), rounds=3
+    )
+    what = f"Voxel filter, {len(points) / 1e6:.1f} M points at {size:g} m"
+    return [what, duration(ours), duration(theirs), f"{theirs / ours:.1f}×"]
+
+
+def run() -> None:
+    catalog, summary = Distiller(dense_drive()).catalog, info(dense_drive())
+    points = Assembler(catalog, _ORIGIN).assemble(np.arange(0, len(catalog), 5))
+    scan, describer = catalog.points(np.abs(catalog.counts - 130_000).argmin()), Describer()
+    (describing,) = side_by_side(lambda: describer.describe(scan), rounds=200)
+    print_table(
+        f"Points: scans of {summary.points // summary.scans:,} points",
+        ["What", "OptMap", "Open3D", "Faster by"],
+        [
+            *(_loading(catalog, k) for k in (100, 250)),
+            *(_filtering(points, size) for size in (0.02, 0.1, 0.5)),
+            ["Range image and descriptor, one thread", duration(describing), "", ""],
+            ["Store, all included", f"{summary.bytes / summary.points:.2f} bytes a point", "", ""],
+        ],
+    )

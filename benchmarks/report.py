@@ -1,0 +1,27 @@
+"""Timing rivals side by side, and printing tables."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+
+
+def seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def side_by_side(*rivals: Callable[[], object], rounds: int = 5) -> list[float]:
+    """Each rival's median seconds. They take turns, so that noise falls on all alike."""
+    times = [[seconds(rival) for rival in rivals] for _ in range(rounds + 1)][1:]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def duration(value: float) -> str:
+    return f"{value:.2f} s" if value >= 1 else f"{1000 * value:.{int(value < 0.01)}f} ms"
+
+
+def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    lines = [headings, ["---"] * len(headings), *rows]
+    table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    print(f"\n## {title}\n\n{table}", flush=True)
