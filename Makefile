@@ -26,7 +26,7 @@ demo: setup
 	$(IN_ENV) python -m optmap_ros.nodes.demo demo
 
 test: setup
-	$(IN_ENV) python -m pytest $(ARGS)
+	$(IN_ENV) python -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(INSTALLED)
 	.venv/bin/ruff check .

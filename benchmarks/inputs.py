@@ -15,7 +15,7 @@ from optmap_ros.files import new_folder
 from optmap_ros.simulation import routes, scenarios, worlds
 from optmap_ros.simulation.sensors import Sensor
 from optmap_ros.store.writer import NewScan, StoreWriter
-from support.runs import ROOT, SHARED_DATA
+from support.runs import ROOT, SHARED_DATA, record
 
 FOLDER = ROOT / "build" / "benchmarks"
 LARGEST_RUN = 34_158  # The scans of the paper's largest run.
@@ -38,7 +38,8 @@ def long_drive() -> Path:
         length = np.linalg.norm(np.diff(corners, axis=0), axis=1).sum()
         route = routes.through(corners, length / LARGEST_RUN)[:LARGEST_RUN]
         town = worlds.town(route, np.random.default_rng(1))
-        scenarios.Run(town, routes.poses_along(route), Sensor(32, 256)).record(store)
+        run = scenarios.Run(town, routes.poses_along(route), Sensor(32, 256))
+        record(store, run.scans(), reduction_threshold=0.21)  # For the paper's 12,000 reduced.
 
     return kept("long_drive", build)
 

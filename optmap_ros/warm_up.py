@@ -24,7 +24,7 @@ def warm_up_recording() -> None:
     measured_points(scan.astype(np.float64))
     range_image(measured_points(scan))
     sample_voxels(scan, np.eye(4))
-    codec.decode(np.frombuffer(codec.encode(scan), np.uint8).copy())
+    codec.decode(np.frombuffer(codec.encode(scan), np.uint8))
 
 
 def warm_up_queries() -> None:

@@ -109,6 +109,7 @@ def test_seven_bare_numbers_need_the_quaternion_order(saved):
         (TUM + "1 nan 0 0 0 0 0 1\n", "line 4: NaN"),
         (TUM + "1 0 0 0 0 0 0 0\n", "line 4: the quaternion"),
         (TUM + "1 0 zero 0 0 0 0 1\n", "line 4: 'zero' is not a number"),
+        (TUM + "#N/A 0 0 0 0 0 0 1\n", "line 4: .#N/A. is not a number"),
         ("1 2 3 4 5\n", "5 values a line"),
         ("1 " * 12, "not a rigid"),
         ("VERTEX_SE2 0 0 0 0", "only 3-D"),

@@ -31,7 +31,7 @@ class FollowingSubscription:
             self._subscribe((next(iter(types)), True, False))
         except InvalidTopicNameException as error:
             raise OptMapError(f"{topic!r} is not a valid topic name") from error
-        self.name = self._subscription.topic_name
+        self.name = node.resolve_topic_name(topic)
 
     def _subscribe(self, offer: tuple[str, bool, bool]) -> None:
         kind, is_reliable, is_latched = offer

@@ -81,6 +81,7 @@ class Problem:
     @cached_property
     def ground_set(self) -> GroundSet:
         """With each weight divided by the passes through its place, on a bounded sample."""
-        rows, weights = self.reduced_set(4 * self.k)
+        # With few candidates for each place in the answer, reducing only loses the best views.
+        rows, weights = self.reduced_set(max(8 * self.k, 256))
         passes = count_passes(np.take(self.scans.positions, rows, axis=0))
         return GroundSet.of(self.scans, rows, weights / passes, min(max(1024, 3 * self.k), 4096))

@@ -39,14 +39,14 @@ def _quantise(points: Array, low: float, step: float, records: Array) -> tuple[A
     return far[:count], turns[:count]
 
 
-def encode(points: Array) -> bytes:
+def encode(points: Array) -> bytearray:
     low, step = _intensity_scale(points)
     records = np.empty((len(points), 4), np.int16)
     indices, turns = _quantise(points, low, step, records)
     far = np.empty(len(indices), _FAR)
     far["index"], far["turns"] = indices, turns
     header = np.array([(len(points), len(far), low, step)], _HEADER)
-    return b"".join([header.tobytes(), records.data, far.tobytes()])
+    return bytearray().join([header.tobytes(), records.data, far.tobytes()])
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})

@@ -22,7 +22,7 @@ class Location(NamedTuple):
     checksum: int
 
 
-def checksum_of(block: bytes | memoryview) -> int:
+def checksum_of(block: bytearray | memoryview) -> int:
     return xxhash.xxh3_64_intdigest(block) >> 1  # SQLite's integers are signed.
 
 
@@ -60,7 +60,7 @@ class PointWriter:
         sync_folder(self._store / POINTS_FOLDER)
         return descriptor
 
-    def append(self, block: bytes) -> Location:
+    def append(self, block: bytearray) -> Location:
         if self._end and self._end + len(block) > SEGMENT_BYTES:
             self.sync()
             following = self._open(self._segment + 1, 0)

@@ -98,8 +98,10 @@ class StoreWriter:
         location: tuple[int | None, ...] = (None,) * 4
         count, sample = 0, None
         if scan.points is not None:
-            count, sample = len(scan.points), sample_voxels(scan.points, pose)
             block = codec.encode(scan.points)
+            # Of the points as stored: rounding moves a surface that lies on a voxel's face.
+            stored = codec.decode(np.frombuffer(block, np.uint8))
+            count, sample = len(stored), sample_voxels(stored, pose)
             with self._naming_failures():
                 location = self._points.append(block)
             self.bytes += len(block) + sample.hashes.nbytes + scan.descriptor.nbytes
