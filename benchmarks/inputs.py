@@ -39,7 +39,7 @@ def long_drive() -> Path:
         route = routes.through(corners, length / LARGEST_RUN)[:LARGEST_RUN]
         town = worlds.town(route, np.random.default_rng(1))
         run = scenarios.Run(town, routes.poses_along(route), Sensor(32, 256))
-        record(store, run.scans(), reduction_threshold=0.21)  # For the paper's 12,000 reduced.
+        record(store, run.scans(), reduction_threshold=0.19)  # For the paper's 12,000 reduced.
 
     return kept("long_drive", build)
 

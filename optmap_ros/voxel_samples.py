@@ -18,6 +18,14 @@ HASH_RANGE = 2**32
 # Steps of a low-discrepancy lattice: samples spread over a surface more evenly than random ones.
 _STEP_X, _STEP_Y, _STEP_Z = 0xD1B54A33, 0xABC98389, 0x8CB92BA7
 _SCATTER = 0x9E3779B1
+# The hashes that a query may cut the samples at, eight to each doubling. Every scan's place for
+# each is looked up once, as searching at query time would miss the cache at every step.
+_BOUNDS = np.append(0, 2 ** np.linspace(14, 32, 18 * 8 + 1)).round().astype(np.int64)
+
+
+def rounded_bound(bound: float) -> int:
+    """The nearest hash to cut at that is not above `bound`, or the lowest above 0."""
+    return int(_BOUNDS[max(1, int(np.searchsorted(_BOUNDS, bound, side="right")) - 1)])
 
 
 class VoxelSample(NamedTuple):
@@ -80,6 +88,17 @@ class SampleTable:
         self.voxels = Column(np.int64)
         self.hash_of_id = Column(np.uint32)
         self._slots = np.full(1024, -1, np.int64)
+        self._below = Column(np.uint16, len(_BOUNDS))  # Each scan's samples below each bound.
+        self._distinct_below = np.zeros(len(_BOUNDS), np.int64)
+
+    def ranges(self, rows: Array, low: int, high: int) -> Array:
+        """Where in `ids` each scan keeps its voxels from one rounded bound up to another."""
+        below = self._below.values[rows[:, None], np.searchsorted(_BOUNDS, [low, high])]
+        return self.starts.values[rows, None] + below
+
+    def distinct(self, low: int, high: int) -> int:
+        """How many voxels all scans together have between two rounded bounds."""
+        return int(np.diff(self._distinct_below[np.searchsorted(_BOUNDS, [low, high])])[0])
 
     def extend(self, samples: Sequence[VoxelSample]) -> None:
         hashes = np.concatenate([sample.hashes for sample in samples])
@@ -89,6 +108,8 @@ class SampleTable:
             _intern(self.hash_of_id.values, self._slots, 0)
         ids, new = _intern(hashes, self._slots, len(self.hash_of_id))
         self.hash_of_id.extend(new)
+        self._below.extend([np.searchsorted(sample.hashes, _BOUNDS) for sample in samples])
+        self._distinct_below += np.searchsorted(np.sort(new), _BOUNDS)
         self.starts.extend(len(self.ids) + np.cumsum([len(sample.hashes) for sample in samples]))
         self.ids.extend(ids)
         self.voxels.extend([sample.voxels for sample in samples])

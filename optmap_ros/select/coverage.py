@@ -7,27 +7,10 @@ import numpy as np
 from numba import njit
 
 from optmap_ros.arrays import Array
-from optmap_ros.voxel_samples import HASH_RANGE, SampleTable
+from optmap_ros.voxel_samples import HASH_RANGE, SampleTable, rounded_bound
 
 _SAMPLES_TO_CHOOSE_BY = 1_500_000  # Over all candidates.
 _VOXELS_TO_ESTIMATE_BY = 8000
-
-
-@njit(cache=True, nogil=True)
-def _ranges(starts: Array, ids: Array, hashes: Array, rows: Array, low: int, high: int) -> Array:
-    """Where in `ids` each scan keeps its voxels with a hash from `low` up to `high`."""
-    ranges = np.empty((len(rows), 2), np.int64)
-    for i, row in enumerate(rows):
-        for side, bound in enumerate((low, high)):
-            left, right = starts[row], starts[row + 1]
-            while bound and left < right:
-                middle = (left + right) // 2
-                if hashes[ids[middle]] < bound:
-                    left = middle + 1
-                else:
-                    right = middle
-            ranges[i, side] = left
-    return ranges
 
 
 @njit(cache=True, nogil=True)
@@ -77,22 +60,17 @@ class Coverage:
     def __init__(self, table: SampleTable, rows: Array) -> None:
         self._table, self._rows = table, rows
         self.ids, self.voxel_count = table.ids.values, len(table.hash_of_id)
-        self._ceiling = int(table.ceilings.values[rows].min())
+        self._ceiling = rounded_bound(table.ceilings.values[rows].min())
         self._mean_voxels = float(table.voxels.values[rows].mean())
         self._exact = (
             self._ceiling == HASH_RANGE and self._mean_voxels * len(rows) <= _SAMPLES_TO_CHOOSE_BY
         )
         self._chosen_by = (0, 0)
 
-    def _ranges(self, rows: Array, low: int, high: int) -> Array:
-        table = self._table
-        return _ranges(table.starts.values, self.ids, table.hash_of_id.values, rows, low, high)
-
     def _distinct(self, rows: Array, low: int, high: int) -> int:
         if len(rows) == len(self._table.voxels):
-            hashes = self._table.hash_of_id.values
-            return int(np.count_nonzero((hashes >= low) & (hashes <= high - 1)))
-        return self.count(self._ranges(rows, low, high))
+            return self._table.distinct(low, high)
+        return self.count(self._table.ranges(rows, low, high))
 
     def count(self, ranges: Array) -> int:
         return _count_distinct(self.ids, ranges, self.voxel_count)
@@ -100,10 +78,10 @@ class Coverage:
     def to_choose_by(self, rows: Array, candidates: int) -> Array:
         """The ranges of `ids` to choose among `rows` by, when `candidates` will be looked at."""
         per_scan = max(_SAMPLES_TO_CHOOSE_BY / candidates, 256)
-        low = 0 if self._exact else self._ceiling // 2
-        width = int(HASH_RANGE * per_scan / self._mean_voxels)
-        self._chosen_by = (low, self._ceiling if self._exact else min(self._ceiling, low + width))
-        return self._ranges(rows, *self._chosen_by)
+        low = 0 if self._exact else rounded_bound(self._ceiling // 2)
+        high = rounded_bound(low + HASH_RANGE * per_scan / self._mean_voxels)
+        self._chosen_by = (low, self._ceiling if self._exact else min(self._ceiling, high))
+        return self._table.ranges(rows, *self._chosen_by)
 
     def greedy(self, rows: Array, k: int, costs: Array | None = None) -> Array:
         """k of `rows`, in order of the voxels that each adds for its cost."""
@@ -114,11 +92,11 @@ class Coverage:
     @cached_property
     def _held_out(self) -> tuple[int, int]:
         """The hash below which voxels serve the estimate, and how many the region has."""
-        most = self._ceiling if self._exact else self._ceiling // 2
-        bound = most if self._exact or len(self._rows) < 500 else most // 32 + 1
+        most = self._ceiling if self._exact else rounded_bound(self._ceiling // 2)
+        bound = most if self._exact or len(self._rows) < 500 else rounded_bound(most // 32)
         total = self._distinct(self._rows, 0, bound)
         if total < _VOXELS_TO_ESTIMATE_BY and bound < most:
-            bound = min(most, bound * _VOXELS_TO_ESTIMATE_BY // max(total, 1))
+            bound = rounded_bound(min(most, bound * _VOXELS_TO_ESTIMATE_BY // max(total, 1)))
             total = self._distinct(self._rows, 0, bound)
         return bound, max(total, 1)
 

@@ -84,4 +84,4 @@ class Problem:
         # With few candidates for each place in the answer, reducing only loses the best views.
         rows, weights = self.reduced_set(max(8 * self.k, 256))
         passes = count_passes(np.take(self.scans.positions, rows, axis=0))
-        return GroundSet.of(self.scans, rows, weights / passes, min(max(1024, 3 * self.k), 4096))
+        return GroundSet.of(self.scans, rows, weights / passes, min(max(1024, 2 * self.k), 4096))

@@ -10,27 +10,29 @@ _X, _Y = 1 << 42, 1 << 21
 
 
 @njit(cache=True, nogil=True)
+def _passes_of_cells(visits: Array, cells: Array) -> Array:
+    """`visits` indexes the ascending keys `cells`, in which a stack's cells lie side by side."""
+    stacks = np.empty((len(cells), 9, 2), np.int32)
+    for side in range(9):
+        offset, begin, end = (side // 3 - 1) * _X + (side % 3 - 1) * _Y, 0, 0
+        for i, cell in enumerate(cells):
+            while begin < len(cells) and cells[begin] < cell + offset - 1:
+                begin += 1
+            while end < len(cells) and cells[end] <= cell + offset + 1:
+                end += 1
+            stacks[i, side, 0], stacks[i, side, 1] = begin, end
+    passes, last_visit = np.zeros(len(cells), np.int64), np.full(len(cells), -2)
+    for visit, cell in enumerate(visits):
+        for side in range(9):
+            for near in range(stacks[cell, side, 0], stacks[cell, side, 1]):
+                passes[near] += last_visit[near] != visit - 1
+                last_visit[near] = visit
+    return passes
+
+
 def count_passes(positions: Array) -> Array:
     """For each position of a route, the separate stretches of it that come within about 5 m."""
-    cells = np.empty(len(positions), np.int64)
-    tally = {0: (0, -2)}  # For each cell: its passes, and the last visit to come near it.
-    for i in range(len(positions)):
-        x, y, z = positions[i]
-        cells[i] = int(np.floor(x / _CELL)) * _X + int(np.floor(y / _CELL)) * _Y
-        cells[i] += int(np.floor(z / _CELL))
-        if i == 0 or cells[i] != cells[i - 1]:
-            tally[cells[i]] = (0, -2)
-    visit = 0
-    for i in range(len(cells)):
-        if i and cells[i] == cells[i - 1]:
-            continue
-        visit += 1
-        for offset in range(27):
-            near = cells[i] + (offset // 9 - 1) * _X + (offset // 3 % 3 - 1) * _Y + offset % 3 - 1
-            if near in tally:
-                passes, last = tally[near]
-                tally[near] = (passes + (last != visit - 1), visit)
-    counts = np.empty(len(cells), np.int64)
-    for i in range(len(cells)):
-        counts[i] = counts[i - 1] if i and cells[i] == cells[i - 1] else tally[cells[i]][0]
-    return counts
+    keys = np.floor(positions / _CELL).astype(np.int64) @ [_X, _Y, 1]
+    enters = np.append(True, keys[1:] != keys[:-1])
+    cells, visits = np.unique(keys[enters], return_inverse=True)
+    return _passes_of_cells(visits, cells)[visits][np.cumsum(enters) - 1]

@@ -11,6 +11,7 @@ from optmap_ros.arrays import Array
 from optmap_ros.select.cebc import Cebc
 
 POSE_RADIUS = 15.0  # The paper's alpha, in metres.
+_SET_BITS = np.array([byte.bit_count() for byte in range(256)], np.uint8)
 
 
 class Ordering(NamedTuple):
@@ -43,8 +44,9 @@ class Solutions(NamedTuple):
     values: Array
     nearest: Array  # From each witness to each solution, by descriptor.
     nearest_metres: Array
-    seen: Array  # Whether each solution covers each voxel.
-    seen_by: Array  # How many do.
+    # A byte a voxel stays in the cache, so up to eight solutions, evenly spread, track theirs.
+    bits: Array
+    seen_by: Array  # For each voxel, the bits of the solutions that cover it.
 
 
 def guesses_between(lower: float, upper: float, epsilon: float) -> Array:
@@ -64,23 +66,43 @@ def pose_approximation(metres: float) -> float:
     return 1 - max(0.0, -math.log10(metres / POSE_RADIUS + 0.1))
 
 
-@njit(cache=True, nogil=True, inline="always")
-def _ordering_score(element: int, stream: Stream, ordering: Ordering, found: Solutions) -> float:
-    """The element's approximate marginal value, averaged over the solutions. It never rises."""
-    witness, count = stream.witness_of[element], len(found.guesses)
-    score = 0.0
-    for solution in range(count):
-        score += ordering.descriptor * descriptor_approximation(found.nearest[solution, witness])
-        if ordering.pose:
-            score += ordering.pose * pose_approximation(found.nearest_metres[solution, witness])
-    if ordering.footprint:
-        begin, end = stream.voxel_ranges[element, 0], stream.voxel_ranges[element, 1]
-        seen = 0
-        for i in range(np.uint64(begin), np.uint64(end)):
-            seen += found.seen_by[stream.voxel_ids[i]]
-        # Scaling by the scan's size turns both terms from shares into amounts of surface.
-        score = (end - begin) * score + ordering.footprint * ((end - begin) * count - seen)
-    return score / count
+@njit(cache=True, nogil=True)
+def _next_index(
+    window: list[tuple[float, int]],
+    stream: Stream,
+    ordering: Ordering,
+    found: Solutions,
+    covered: Array,
+) -> int:
+    """Pop the element with the highest approximate marginal value, averaged over the solutions.
+
+    Scores only fall, so one is brought up to date when it reaches the top of the heap.
+    `covered` remembers how many of each element's sampled voxels a solution last covered.
+    """
+    witness_of, ranges, ids = stream.witness_of, stream.voxel_ranges, stream.voxel_ids
+    nearest, metres, seen_by = found.nearest, found.nearest_metres, found.seen_by
+    count = len(nearest)
+    while True:
+        bound, element = -window[0][0], window[0][1]
+        score, witness = 0.0, witness_of[element]
+        for solution in range(count):
+            score += ordering.descriptor * descriptor_approximation(nearest[solution, witness])
+            if ordering.pose:
+                score += ordering.pose * pose_approximation(metres[solution, witness])
+        score /= count
+        if ordering.footprint:
+            # Scaling by the scan's size turns both terms from shares into amounts of surface.
+            begin, end = ranges[element, 0], ranges[element, 1]
+            score = (end - begin) * (score + ordering.footprint)
+            if score - ordering.footprint * covered[element] >= bound:
+                seen = 0
+                for i in range(np.uint64(begin), np.uint64(end)):
+                    seen += _SET_BITS[seen_by[ids[i]]]
+                covered[element] = seen / min(count, 8)
+            score -= ordering.footprint * covered[element]
+        if score >= bound:
+            return heapq.heappop(window)[1]
+        heapq.heapreplace(window, (-score, element))
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -107,11 +129,7 @@ def _admit(
 ) -> None:
     found.members[solution, found.sizes[solution]] = element
     found.sizes[solution] += 1
-    nearest, metres, seen = (
-        found.nearest[solution],
-        found.nearest_metres[solution],
-        found.seen[solution],
-    )
+    nearest, metres = found.nearest[solution], found.nearest_metres[solution]
     for j in range(len(row)):
         nearest[j] = min(nearest[j], row[j])
     if ordering.pose:
@@ -122,9 +140,9 @@ def _admit(
             metres[j] = min(metres[j], math.sqrt(squared))
     if ordering.footprint:
         begin, end = stream.voxel_ranges[element, 0], stream.voxel_ranges[element, 1]
+        seen_by, bit = found.seen_by, found.bits[solution]
         for voxel in stream.voxel_ids[begin:end]:
-            found.seen_by[voxel] += 1 - seen[voxel]
-            seen[voxel] = 1
+            seen_by[voxel] |= bit
 
 
 @njit(cache=True, nogil=True)
@@ -133,20 +151,12 @@ def _single_pass(
 ) -> int:
     k, length = found.members.shape[1], len(stream.rows)
     window = [(-np.inf, element) for element in range(min(window_size, length))]
-    row = np.empty(len(objective.weights), np.float32)
+    row, covered = np.empty(len(objective.weights), np.float32), np.zeros(length)
     for evaluated in range(length):
-        # Next index. Scores only fall, so one is brought up to date when it reaches the top.
-        while True:
-            element = window[0][1]
-            score = _ordering_score(element, stream, ordering, found)
-            if -score <= window[0][0]:
-                break
-            heapq.heapreplace(window, (-score, element))
-        heapq.heappop(window)
+        element = _next_index(window, stream, ordering, found, covered)
         if evaluated + window_size < length:
             heapq.heappush(window, (-np.inf, evaluated + window_size))
 
-        # Element evaluation.
         _distance_row(stream.descriptors[stream.rows[element]], objective.witnesses, row)
         for solution, guess in enumerate(found.guesses):
             room = k - found.sizes[solution]
@@ -167,6 +177,8 @@ def sieve(
     """Each guess's solution (as places in the stream), their values, and the elements evaluated."""
     count, witnesses = len(guesses), len(objective.weights)
     voxels = stream.voxel_count if ordering.footprint else 0
+    bits, tracked = np.zeros(count, np.uint8), np.arange(min(count, 8))
+    bits[tracked * count // len(tracked)] = 1 << tracked
     found = Solutions(
         guesses=guesses,
         members=np.zeros((count, k), np.int64),
@@ -174,8 +186,8 @@ def sieve(
         values=np.zeros(count),
         nearest=np.ones((count, witnesses), np.float32),
         nearest_metres=np.full((count, witnesses), POSE_RADIUS),
-        seen=np.zeros((count, voxels), np.uint8),
-        seen_by=np.zeros(voxels, np.uint16),
+        bits=bits,
+        seen_by=np.zeros(voxels, np.uint8),
     )
     evaluated = _single_pass(objective, stream, ordering, window_size, found)
     members = [row[:size] for row, size in zip(found.members, found.sizes, strict=True)]
