@@ -3,7 +3,7 @@
 /**:
   ros__parameters:
     # ---- Both nodes ----
-    # The store's folder. Empty: $ROS_HOME/optmap/stores/<namespace>.
+    # The store's folder. Empty: $ROS_HOME/optmap/stores/NAMESPACE.
     store: ""
 
     # ---- Recorder ----

@@ -98,7 +98,7 @@ class IngestSettings(Settings):
 
 @dataclass(frozen=True)
 class NodeSettings(Settings):
-    store: str = setting("", "The store's folder. Empty: $ROS_HOME/optmap/stores/<namespace>.")
+    store: str = setting("", "The store's folder. Empty: $ROS_HOME/optmap/stores/NAMESPACE.")
 
 
 @dataclass(frozen=True)
