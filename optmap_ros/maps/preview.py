@@ -45,6 +45,7 @@ def _from_above(points: Array, also: Array, origin: Array, title: str, colours: 
     np.fmax.at(heights, (cells[shown, 1], cells[shown, 0]), points[shown, 2])
     axes = new_axes(10, float(np.clip(9 * shape[1] / shape[0] + 1, 3.5, 10)))
     floor, ceiling = np.nanpercentile(heights, [2, 98]) if shown.any() else (0, 1)
+    floor -= 0.4 * (ceiling - floor)  # The darkest colours would be lost on the background.
     extent = (low[0], low[0] + shape[0] * pixel, low[1], low[1] + shape[1] * pixel)
     axes.imshow(heights, colours, origin="lower", extent=extent, vmin=floor, vmax=ceiling)
     x_label, y_label = (
