@@ -34,7 +34,7 @@ lint: $(INSTALLED)
 	.venv/bin/mypy
 
 kill-test: setup
-	$(IN_ENV) OPTMAP_KILLS=100 python -m pytest test/test_kill.py
+	$(IN_ENV) OPTMAP_KILLS=100 python -m pytest -n 2 test/test_kill.py
 
 bench: setup
 	.venv/bin/pip install --quiet --disable-pip-version-check -r benchmarks/requirements.txt

@@ -67,7 +67,7 @@ def ten_long_drives() -> Path:
 
 def dense_drive() -> Path:
     """250 scans of about 130,000 points."""
-    run = replace(scenarios.drive(step=720 / 250), sensor=Sensor(128, 1160, max_range=120))
+    run = replace(scenarios.drive(step=720 / 250), sensor=Sensor(128, 1252, max_range=120))
     return kept("dense_drive", run.record)
 
 

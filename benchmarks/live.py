@@ -1,5 +1,6 @@
 """Two minutes of a 128-beam sensor at 20 Hz over DDS, with a query every five seconds."""
 
+import os
 import statistics
 import tempfile
 import time
@@ -19,11 +20,13 @@ from optmap_ros.simulation import scenarios
 from optmap_ros.simulation.sensors import SENSORS
 from optmap_ros.stamps import SECOND
 from support.ros import Ros, cloud, header, odometry, wait_for
+from support.runs import ROOT
 
 _RATE, _SECONDS, _POINTS = 20, 120, 262_144
 
 
 def run() -> None:
+    os.environ["FASTRTPS_DEFAULT_PROFILES_FILE"] = str(ROOT / "config" / "fastdds.xml")
     drive, rng = scenarios.drive(step=18.0), np.random.default_rng(0)
     # Sky returns nothing, so real returns are repeated until every point counts.
     scans = (drive.scene.scan(pose, SENSORS["os1_128"], rng) for pose in drive.poses)

@@ -26,14 +26,16 @@ def _loading(catalog: Catalog, k: int) -> list[str]:
     folder, rows = kept("dense_drive_files", write_files), np.arange(k) * len(catalog) // k
 
     def with_open3d() -> Array:
-        clouds = (open3d.t.io.read_point_cloud(str(folder / f"{row}.pcd")) for row in rows)
+        # The legacy reader is the faster of Open3D's two.
+        clouds = (open3d.io.read_point_cloud(str(folder / f"{row}.pcd")) for row in rows)
         moved = [c.transform(catalog.poses[row]) for c, row in zip(clouds, rows, strict=True)]
-        return np.concatenate([cloud.point.positions.numpy() for cloud in moved])
+        return np.concatenate([np.asarray(cloud.points) for cloud in moved])
 
     assembler = Assembler(catalog, _ORIGIN)
     output = assembler.assemble(rows)
     assert np.abs(output[:, :3] - with_open3d()).max() < 1e-3
-    ours, theirs, copy = side_by_side(lambda: assembler.assemble(rows), with_open3d, output.copy)
+    rivals = (lambda: assembler.assemble(rows), with_open3d, output.copy)
+    ours, theirs, copy = side_by_side(*rivals, rounds=3)
     return [
         f"Load {k} scans, {len(output) / 1e6:.0f} M points",
         f"{duration(ours)} ({ours / copy:.1f}× a plain copy)",

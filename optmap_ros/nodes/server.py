@@ -1,5 +1,6 @@
 """The node that answers queries on a store, live or finished."""
 
+import os
 import traceback
 from collections import Counter
 from collections.abc import Callable
@@ -158,4 +159,5 @@ class Server(OptMapNode[ServerSettings]):
 
 
 def main() -> None:
+    os.nice(10)  # A query uses every core, but must not take one from the odometry or from DDS.
     run(Server)
