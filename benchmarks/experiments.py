@@ -1,6 +1,7 @@
 """The paper's experiments. Prints the tables of docs/experiments.md and redraws its plots."""
 
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,15 +19,17 @@ from optmap_ros.descriptor.describer import Describer
 from optmap_ros.descriptor.network import DescriptorNetwork
 from optmap_ros.eligibility import eligible_rows
 from optmap_ros.evaluation import Truth
+from optmap_ros.geometry import pose_from_euler
 from optmap_ros.maps.preview import new_axes, save_picture
-from optmap_ros.overlap import pairwise_overlap
+from optmap_ros.overlap import occupied_voxels, pairwise_overlap
 from optmap_ros.select import methods
 from optmap_ros.select.problem import GroundSet, Problem
 from optmap_ros.select.reduced_set import Reducer
 from optmap_ros.select.sieve import Ordering
 from optmap_ros.select.streaming import reordered_sieve
 from optmap_ros.simulation import scenarios
-from support.runs import ROOT
+from optmap_ros.store.catalog import Catalog
+from support.runs import ROOT, record
 
 Method = Callable[[Problem], Array]
 Runs = dict[str, tuple[Path, Truth]]
@@ -78,9 +81,10 @@ def _compare(title: str, runs: Runs, rivals: dict[str, Method], seeds: range, pl
     axes, width = new_axes(11, 3.8), 0.85 / len(rivals)
     for place, name in enumerate(rivals):
         at = np.arange(len(cases)) + (place + 0.5) * width - 0.425
-        axes.bar(at, means[place], width, yerr=spreads[place], label=name.replace("`", ""))
+        colour, label = f"C{place}" if place < 10 else "0.25", name.replace("`", "")
+        axes.bar(at, means[place], width, yerr=spreads[place], label=label, color=colour)
     axes.set_xticks(range(len(cases)), [label.replace(", ", "\nk = ") for label in labels])
-    axes.set(ylabel="overlap ratio", ylim=(0.3, 1.02), title=title)
+    axes.set(ylabel="overlap ratio", ylim=(0, 1.02), title=title)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     save_picture(axes, ROOT / "docs" / plot)
 
@@ -176,7 +180,39 @@ def descriptors_and_estimates(runs: Runs) -> None:
     print_table("The descriptor and the coverage estimate", headings, rows)
 
 
+def _with_a_wait(catalog: Catalog) -> Iterator[tuple[int, Array, Array]]:
+    """Ten minutes at 10 Hz in mid-run, with 2 cm of range noise and a pose that jitters."""
+    rng = np.random.default_rng(0)
+    for row in range(len(catalog)):
+        stamp, points, pose = catalog.stamps[row], catalog.points(row), catalog.poses[row]
+        yield stamp, points, pose
+        ranges = np.linalg.norm(points[:, :3], axis=1, keepdims=True)
+        for number in range(1, 6001) if row == len(catalog) // 2 else ():
+            noisy = points[:, :3] * (1 + rng.normal(0, 0.02, ranges.shape) / ranges)
+            jitter = pose_from_euler(rng.normal(0, 0.005, 3), rng.normal(0, 0.001, 3))
+            yield stamp + number, noisy.astype(np.float32), pose @ jitter
+
+
+def standing_still(runs: Runs) -> None:
+    rows = []
+    for name, (store, truth) in runs.items():
+        if hasattr(scenarios, name):
+            continue
+        whole = truth.count(truth.rows)
+        with tempfile.TemporaryDirectory(dir=inputs.FOLDER) as folder:
+            pair = Distiller(store), Distiller(record(folder, _with_a_wait(truth.catalog)))
+            for k in KS[name]:
+                cells = []
+                for method in ("optmap", "coverage"):
+                    maps = (distiller.distill(Query(k=k, method=method)) for distiller in pair)
+                    shares = (len(occupied_voxels(m.points, np.eye(4))) / whole for m in maps)
+                    cells.append("{:.3f} → {:.3f}".format(*shares))
+                reduced = " → ".join(str(distiller.catalog.reduced.sum()) for distiller in pair)
+                rows.append([f"{name}, {k}", *cells, reduced])
+    print_table("Standing still", ["Run, k", "`optmap`", "`coverage`", "Reduced scans"], rows)
+
+
 if __name__ == "__main__":
     all_runs = _runs()
-    for experiment in (orderings, objectives, bounds, descriptors_and_estimates):
+    for experiment in (orderings, objectives, bounds, descriptors_and_estimates, standing_still):
         experiment(all_runs)

@@ -51,6 +51,24 @@ def _shortest_rays(scan: Array, cells_per_radian: float) -> Array:
     return image
 
 
+@njit(cache=True, nogil=True)
+def _reach(image: Array) -> Array:
+    """For each cell, the shorter of the nearest rays above and below it; infinite if none.
+
+    One look at this rules out most points, before any search round them.
+    """
+    reach = np.full(image.shape, np.inf, np.float32)
+    for row in range(3, len(image) - 3):
+        for way in (-1, 1):
+            near, middle, far = image[row + way], image[row + 2 * way], image[row + 3 * way]
+            cells = reach[row]
+            for column in range(len(cells)):
+                first, second, third = near[column], middle[column], far[column]
+                ray = first if first else second if second else third
+                cells[column] = min(cells[column], ray if ray else np.float32(np.inf))
+    return reach
+
+
 @njit(cache=True, nogil=True, inline="always")
 def _is_surrounded(image: Array, row: int, column: int, beyond: float, rings: int) -> bool:
     """Whether the nearest rays in all four quadrants go on past `beyond`.
@@ -81,13 +99,14 @@ def _count(
 ) -> None:
     cells_per_radian = min(max(math.sqrt(len(scan) / 4) / 1.6, 30.0), 160.0)
     image = _shortest_rays(scan, cells_per_radian)
+    reach = _reach(image)
     for start in range(0, len(counts), 4096):
         block = points[4 * start : 4 * (start + 4096)]
         rows, columns, ranges = _directions(block, to_sensor, cells_per_radian)
         for i in range(len(ranges)):
-            if ranges[i] < gap * cells_per_radian:
+            beyond = ranges[i] * (1 + _RANGE_ERROR) + margin
+            if ranges[i] < gap * cells_per_radian and reach[rows[i], columns[i]] >= beyond:
                 rings = min(int(gap * cells_per_radian / ranges[i]), _RINGS)
-                beyond = ranges[i] * (1 + _RANGE_ERROR) + margin
                 counts[start + i] += _is_surrounded(image, rows[i], columns[i], beyond, rings)
 
 
