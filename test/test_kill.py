@@ -5,6 +5,7 @@ import signal
 import subprocess
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ import pytest
 from optmap_ros import Distiller, OptMapError, distill, ingest, verify
 from optmap_ros.stamps import SECOND
 from support.ros import wait_for
-from support.runs import CLI, record, write_folder
+from support.runs import CLI, write_folder
 
 SEEDS = range(int(os.environ.get("OPTMAP_KILLS", "2")))
 
@@ -29,8 +30,8 @@ def folder(tmp_path_factory, long_run):
 
 
 @pytest.fixture(scope="module")
-def unbroken(tmp_path_factory, long_run):
-    return record(tmp_path_factory.mktemp("kill") / "store", long_run)
+def unbroken(folder):
+    return Path(ingest(folder, folder.parent / "store").store)
 
 
 def stamps_in(store):
@@ -58,7 +59,7 @@ def assert_same_run(store, unbroken):
     resumed, whole = Distiller(store).catalog, Distiller(unbroken).catalog
     assert np.array_equal(resumed.stamps, whole.stamps)
     assert np.array_equal(resumed.weights, whole.weights)
-    assert np.allclose(distill(store, 20).points, distill(unbroken, 20).points, atol=1e-4, rtol=0)
+    assert np.array_equal(distill(store, 20).points, distill(unbroken, 20).points)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
