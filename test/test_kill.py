@@ -5,6 +5,7 @@ import signal
 import subprocess
 import threading
 import time
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ import pytest
 
 from optmap_ros import Distiller, OptMapError, distill, ingest, verify
 from optmap_ros.stamps import SECOND
-from support.ros import wait_for
+from support.ros import Ros, wait_for
 from support.runs import CLI, write_folder
 
 SEEDS = range(int(os.environ.get("OPTMAP_KILLS", "2")))
@@ -73,19 +74,20 @@ def test_a_killed_ingest_resumes(tmp_path, folder, unbroken, seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_killed_recorder_resumes(ros, tmp_path, long_run, unbroken, seed):
+def test_a_killed_recorder_resumes(tmp_path, long_run, unbroken, seed):
     store = tmp_path / "store"
-    recorder, source = ros.start("recorder", store=store), ros.odometry_node()
-    playing = threading.Thread(target=source.play, args=(long_run[:200],))
-    playing.start()
-    survivors = kill_while_reading(recorder.process, store, seed)
-    playing.join()
-    source.close()
+    with closing(Ros(tmp_path)) as ros:
+        recorder, source = ros.start("recorder", store=store), ros.odometry_node()
+        playing = threading.Thread(target=source.play, args=(long_run[:200],))
+        playing.start()
+        survivors = kill_while_reading(recorder.process, store, seed)
+        playing.join()
 
-    # Under another name, as DDS takes many seconds to forget the dead subscriber.
-    recorder = ros.start("recorder", "/again", store=store, append=True)
-    ros.odometry_node("/again").play(long_run, period=0.008)
-    recorder.wait_for_counts(stored=len(long_run) - survivors, dropped=survivors)
+    # A new participant: a killed subscriber can clog its publisher's Fast DDS shared memory.
+    with closing(Ros(tmp_path)) as ros:
+        recorder = ros.start("recorder", store=store, append=True)
+        ros.odometry_node().play(long_run, period=0.008)
+        recorder.wait_for_counts(stored=len(long_run) - survivors, dropped=survivors)
     assert_same_run(store, unbroken)
 
 
