@@ -13,7 +13,7 @@ from optmap_ros.sources.pose_files import read_poses
 from optmap_ros.sources.scan_files import read_scan
 from support.runs import SHARED_DATA, map_error, read_folder, record
 
-pytestmark = pytest.mark.skipif(not SHARED_DATA.exists(), reason="no real data in ../shared/data")
+pytestmark = pytest.mark.skipif(not SHARED_DATA.exists(), reason="OPTMAP_DATA names no real data")
 FORMATS = SHARED_DATA / "formats"
 
 

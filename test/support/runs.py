@@ -1,5 +1,6 @@
 """Small simulated runs, their files, and the truth to check maps against."""
 
+import os
 import subprocess
 import sys
 from dataclasses import replace
@@ -15,7 +16,7 @@ from optmap_ros.simulation import scenarios
 from optmap_ros.simulation.sensors import Sensor
 
 ROOT = Path(__file__).parents[2]
-SHARED_DATA = ROOT.parent / "shared" / "data"
+SHARED_DATA = Path(os.environ.get("OPTMAP_DATA", ROOT.parent / "shared" / "data"))
 SMALL_SENSOR = Sensor(16, 256, (-15, 15))
 CLI = [sys.executable, "-c", "from optmap_ros.cli.main import main; main()"]
 
