@@ -6,11 +6,11 @@ INSTALLED := .venv/installed
 BUILT := install/built-$(shell find optmap_ros -name '*.py' | sort | cksum | cut -d' ' -f1)
 WARM_UP := python -m optmap_ros.warm_up
 
-.PHONY: setup demo test lint kill-test bench experiments
+.PHONY: setup demo test quick lint kill-test bench experiments
 
 setup: $(BUILT)
 
-$(INSTALLED): setup.cfg scripts/install.sh $(wildcard requirements/*.txt)
+$(INSTALLED): setup.cfg $(wildcard scripts/install.sh scripts/*.py requirements/*.txt)
 	scripts/install.sh
 	touch $@
 
@@ -28,13 +28,17 @@ demo: setup
 test: setup
 	$(IN_ENV) python -m pytest -n 2 --dist loadfile $(ARGS)
 
+quick: setup
+	$(IN_ENV) python -m pytest -n 2 --dist loadfile -m "not slow" $(ARGS)
+
 lint: $(INSTALLED)
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	if grep -q importlinter pyproject.toml; then .venv/bin/lint-imports --no-cache; fi
 
 kill-test: setup
-	$(IN_ENV) OPTMAP_KILLS=100 python -m pytest -n 2 test/test_kill.py
+	$(IN_ENV) OPTMAP_KILLS=100 python -m pytest -n 2 test/recording/test_kill.py
 
 bench: setup
 	.venv/bin/pip install --quiet --disable-pip-version-check -r benchmarks/requirements.txt

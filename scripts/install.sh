@@ -21,6 +21,7 @@ echo "Installing Python packages into .venv; the first time takes a few minutes.
 .venv/bin/pip install --quiet --disable-pip-version-check "${packages[@]}"
 if [ -e .venv/uses-ros-wheels ]; then
   .venv/bin/python scripts/relocate_ros_wheels.py
+  .venv/bin/python scripts/build_interfaces.py
 fi
 
 if ! .venv/bin/python -c 'import open3d' 2>/dev/null; then
