@@ -5,9 +5,9 @@ from scipy.spatial import cKDTree
 from benchmarks.inputs import junction_passes
 from benchmarks.report import duration, print_table, side_by_side
 from optmap_ros import Distiller, Query
-from optmap_ros.arrays import Array
-from optmap_ros.change_detection import ChangeQuery, compare
-from optmap_ros.query import Region
+from optmap_ros.changes.detection import ChangeQuery, compare
+from optmap_ros.core.arrays import Array
+from optmap_ros.distillation.query import Region
 
 
 def _plainly(first: Distiller, second: Distiller) -> list[Array]:

@@ -14,20 +14,20 @@ from scipy.stats import spearmanr
 from benchmarks import inputs
 from benchmarks.report import duration, print_table, side_by_side
 from optmap_ros import Distiller, Query
-from optmap_ros.arrays import Array
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.geometry import pose_from_euler
+from optmap_ros.core.overlap import occupied_voxels, pairwise_overlap
 from optmap_ros.descriptor.describer import Describer
 from optmap_ros.descriptor.network import DescriptorNetwork
-from optmap_ros.eligibility import eligible_rows
-from optmap_ros.evaluation import Truth
-from optmap_ros.geometry import pose_from_euler
-from optmap_ros.maps.preview import new_axes, save_picture
-from optmap_ros.overlap import occupied_voxels, pairwise_overlap
+from optmap_ros.distillation.eligibility import eligible_rows
+from optmap_ros.lab.evaluation import Truth
+from optmap_ros.lab.simulation import scenarios
+from optmap_ros.outputs.preview import new_axes, save_picture
 from optmap_ros.select import methods
 from optmap_ros.select.problem import GroundSet, Problem
 from optmap_ros.select.reduced_set import Reducer
 from optmap_ros.select.sieve import Ordering
 from optmap_ros.select.streaming import reordered_sieve
-from optmap_ros.simulation import scenarios
 from optmap_ros.store.catalog import Catalog
 from support.runs import ROOT, record
 

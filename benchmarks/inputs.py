@@ -11,9 +11,9 @@ import numpy as np
 from scipy.stats import ortho_group
 
 from optmap_ros import Distiller, ingest
-from optmap_ros.files import new_folder
-from optmap_ros.simulation import routes, scenarios, worlds
-from optmap_ros.simulation.sensors import Sensor
+from optmap_ros.core.files import new_folder
+from optmap_ros.lab.simulation import routes, scenarios, worlds
+from optmap_ros.lab.simulation.sensors import Sensor
 from optmap_ros.store.writer import NewScan, StoreWriter
 from support.runs import ROOT, SHARED_DATA, record
 

@@ -16,9 +16,9 @@ from benchmarks.inputs import FOLDER
 from benchmarks.report import duration, print_table
 from benchmarks.scale import memory_mb
 from optmap.srv import Distill
-from optmap_ros.simulation import scenarios
-from optmap_ros.simulation.sensors import SENSORS
-from optmap_ros.stamps import SECOND
+from optmap_ros.core.stamps import SECOND
+from optmap_ros.lab.simulation import scenarios
+from optmap_ros.lab.simulation.sensors import SENSORS
 from support.ros import Ros, cloud, header, odometry, wait_for
 from support.runs import ROOT
 

@@ -8,11 +8,11 @@ import open3d
 from benchmarks.inputs import dense_drive, kept
 from benchmarks.report import duration, print_table, side_by_side
 from optmap_ros import Distiller, info
-from optmap_ros.arrays import Array
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.voxel_grid import voxel_filter
 from optmap_ros.descriptor.describer import Describer
-from optmap_ros.maps.assembly import Assembler
-from optmap_ros.maps.cloud_files import write_cloud
-from optmap_ros.maps.voxel_grid import voxel_filter
+from optmap_ros.distillation.assembly import Assembler
+from optmap_ros.outputs.cloud_files import write_cloud
 from optmap_ros.store.catalog import Catalog
 
 _ORIGIN = np.zeros(3)

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.inputs import long_drive
 from benchmarks.report import duration, print_table, seconds
 from optmap_ros import Distiller, Query
-from optmap_ros.arrays import Array
+from optmap_ros.core.arrays import Array
 from optmap_ros.select import cebc
 from optmap_ros.select.problem import Problem
 from optmap_ros.warm_up import warm_up_queries

@@ -10,8 +10,8 @@ from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 from launch import LaunchContext, LaunchDescription
-from optmap_ros.presets import PRESETS, Preset
-from optmap_ros.settings import RecorderSettings, ServerSettings
+from optmap_ros.core.presets import PRESETS, Preset
+from optmap_ros.core.settings import RecorderSettings, ServerSettings
 
 CONFIG = Path(get_package_share_directory("optmap"), "config")
 SETTINGS = {"recorder": RecorderSettings, "server": ServerSettings}

@@ -4,16 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from optmap_ros.change_detection import detect_changes
-    from optmap_ros.change_report import Changes
-    from optmap_ros.distillation import Distiller, distill
-    from optmap_ros.distilled_map import DistilledMap
-    from optmap_ros.errors import OptMapError, RejectedScanError
-    from optmap_ros.ingestion import IngestReport, ingest
-    from optmap_ros.maintenance import correct, redescribe
-    from optmap_ros.query import Query
-    from optmap_ros.recording import Recording
-    from optmap_ros.settings import IngestSettings
+    from optmap_ros.changes.detection import detect_changes
+    from optmap_ros.changes.report import Changes
+    from optmap_ros.core.errors import OptMapError, RejectedScanError
+    from optmap_ros.core.settings import IngestSettings
+    from optmap_ros.distillation.distilled_map import DistilledMap
+    from optmap_ros.distillation.distiller import Distiller, distill
+    from optmap_ros.distillation.query import Query
+    from optmap_ros.recording.ingestion import IngestReport, ingest
+    from optmap_ros.recording.maintenance import correct, redescribe
+    from optmap_ros.recording.recording import Recording
     from optmap_ros.store.summary import StoreInfo, info, verify
 
 __version__ = "0.1.0"
@@ -39,16 +39,16 @@ __all__ = [
 
 # Loaded on first use, so that nothing pays for torch or numba that does not need them.
 _HOMES = {
-    "change_detection": ("detect_changes",),
-    "change_report": ("Changes",),
-    "distillation": ("Distiller", "distill"),
-    "distilled_map": ("DistilledMap",),
-    "errors": ("OptMapError", "RejectedScanError"),
-    "ingestion": ("IngestReport", "ingest"),
-    "maintenance": ("correct", "redescribe"),
-    "query": ("Query",),
-    "recording": ("Recording",),
-    "settings": ("IngestSettings",),
+    "changes.detection": ("detect_changes",),
+    "changes.report": ("Changes",),
+    "distillation.distiller": ("Distiller", "distill"),
+    "distillation.distilled_map": ("DistilledMap",),
+    "core.errors": ("OptMapError", "RejectedScanError"),
+    "recording.ingestion": ("IngestReport", "ingest"),
+    "recording.maintenance": ("correct", "redescribe"),
+    "distillation.query": ("Query",),
+    "recording.recording": ("Recording",),
+    "core.settings": ("IngestSettings",),
     "store.summary": ("StoreInfo", "info", "verify"),
 }
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from optmap_ros.arrays import Array
-from optmap_ros.limits import DESCRIPTOR_SIZE
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.limits import DESCRIPTOR_SIZE
 
 
 def _scan(rng: np.random.Generator) -> Array:
@@ -15,10 +15,10 @@ def _scan(rng: np.random.Generator) -> Array:
 
 
 def warm_up_recording() -> None:
+    from optmap_ros.core.points import measured_points
+    from optmap_ros.core.voxel_samples import sample_voxels
     from optmap_ros.descriptor.range_image import range_image
-    from optmap_ros.points import measured_points
     from optmap_ros.store import codec
-    from optmap_ros.voxel_samples import sample_voxels
 
     scan = _scan(np.random.default_rng(0))
     measured_points(scan.astype(np.float64))
@@ -29,8 +29,8 @@ def warm_up_recording() -> None:
 
 def warm_up_queries() -> None:
     """Runs real queries on a tiny store, so that no argument type is missed."""
-    from optmap_ros.change_detection import detect_changes
-    from optmap_ros.distillation import distill
+    from optmap_ros.changes.detection import detect_changes
+    from optmap_ros.distillation.distiller import distill
     from optmap_ros.store.writer import NewScan, StoreWriter
 
     rng = np.random.default_rng(0)

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from optmap_ros import Distiller, OptMapError, detect_changes, distill, info, ingest
-from optmap_ros.evaluation import Truth
-from optmap_ros.simulation.scene import Box
-from optmap_ros.sources.pose_files import read_poses
-from optmap_ros.sources.scan_files import read_scan
+from optmap_ros.lab.evaluation import Truth
+from optmap_ros.lab.simulation.scene import Box
+from optmap_ros.sources.folders.scan_files import read_scan
+from optmap_ros.sources.poses.pose_files import read_poses
 from support.runs import SHARED_DATA, map_error, read_folder, record
 
 pytestmark = pytest.mark.skipif(not SHARED_DATA.exists(), reason="OPTMAP_DATA names no real data")

@@ -14,7 +14,7 @@ from optmap_ros.cli.options import (
     place_options,
     report,
 )
-from optmap_ros.limits import SUBMAP_SCANS
+from optmap_ros.core.limits import SUBMAP_SCANS
 
 
 @click.command("changes")
@@ -33,7 +33,7 @@ from optmap_ros.limits import SUBMAP_SCANS
 @json_option
 def command(output: Path | None, preview: Path | None, as_json: bool, **query: Any) -> None:
     """Report what appeared and disappeared between two windows of a store, or two stores."""
-    from optmap_ros.change_detection import detect_changes
+    from optmap_ros.changes.detection import detect_changes
 
     check_outputs(output, preview)
     changes = detect_changes(**query)

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from optmap_ros.cli.options import PATH, quaternion_order_option
-from optmap_ros.progress import progress_bar
+from optmap_ros.core.progress import progress_bar
 
 
 @click.command("correct")
@@ -16,6 +16,6 @@ from optmap_ros.progress import progress_bar
 @quaternion_order_option
 def command(store: Path, **options: Any) -> None:
     """Move a store's scans onto a loop-closed trajectory, and refresh their voxel samples."""
-    from optmap_ros.maintenance import correct
+    from optmap_ros.recording.maintenance import correct
 
     click.echo(f"moved {correct(store, progress=progress_bar, **options):,} scans")

@@ -14,13 +14,13 @@ from optmap_ros.cli.options import (
     place_options,
     report,
 )
-from optmap_ros.errors import OptMapError
-from optmap_ros.files import require_unused_folder, user_path
-from optmap_ros.settings import METHOD_NAMES
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.files import require_unused_folder, user_path
+from optmap_ros.core.settings import METHOD_NAMES
 
 
 def _placements(stores: tuple[Path, ...], transforms: tuple[tuple[Path, str], ...]) -> list[Any]:
-    from optmap_ros.geometry import parse_pose
+    from optmap_ros.core.geometry import parse_pose
 
     folders = [user_path(store).resolve() for store in stores]
     placements = {user_path(s).resolve(): parse_pose(text, "--transform") for s, text in transforms}
@@ -73,7 +73,7 @@ def command(
     **query: Any,
 ) -> None:
     """Choose the best scans of one or more stores, and merge them into a map."""
-    from optmap_ros.distillation import distill
+    from optmap_ros.distillation.distiller import distill
 
     check_outputs(output, preview)
     for folder in filter(None, (save_scans, export)):

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 
 from optmap_ros.cli.options import PATH, check_outputs, json_option, report
-from optmap_ros.files import user_path
-from optmap_ros.progress import progress_bar
+from optmap_ros.core.files import user_path
+from optmap_ros.core.progress import progress_bar
 
 
 @click.command("evaluate")
@@ -16,8 +16,8 @@ from optmap_ros.progress import progress_bar
 @json_option
 def command(store: Path, ks: tuple[int, ...], plot: Path | None, as_json: bool) -> None:
     """Print each method's overlap ratio: its 0.5 m voxels over those of the greedy best k scans."""
-    from optmap_ros.distillation import Distiller
-    from optmap_ros.evaluation import evaluate, plot_ratios
+    from optmap_ros.distillation.distiller import Distiller
+    from optmap_ros.lab.evaluation import evaluate, plot_ratios
 
     check_outputs(None, plot)
     asked = sorted(set(ks))

@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from optmap_ros.cli.options import PATH, json_option, report
-from optmap_ros.errors import OptMapError
-from optmap_ros.progress import progress_bar
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.progress import progress_bar
 
 
 def _shown(value: Any) -> str:

@@ -13,8 +13,8 @@ from optmap_ros.cli.options import (
     report,
     setting_options,
 )
-from optmap_ros.errors import OptMapError
-from optmap_ros.progress import progress_bar
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.progress import progress_bar
 
 
 @click.command("ingest")
@@ -33,7 +33,7 @@ def command(source: Path, store: Path, as_json: bool, **options: Any) -> int:
     signals: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, frame: signals.append(number))
-    from optmap_ros.ingestion import ingest
+    from optmap_ros.recording.ingestion import ingest
 
     result = ingest(
         source, store, progress=progress_bar, should_stop=lambda: bool(signals), **options

@@ -6,7 +6,7 @@ import click
 
 from optmap_ros import __version__
 from optmap_ros.cli import changes, correct, distill, evaluate, info, ingest, redescribe, train
-from optmap_ros.errors import OptMapError
+from optmap_ros.core.errors import OptMapError
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

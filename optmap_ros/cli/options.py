@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from optmap_ros.errors import OptMapError
-from optmap_ros.settings import IngestSettings
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.settings import IngestSettings
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 PATH = click.Path(path_type=Path)
@@ -76,8 +76,8 @@ picture_option = click.option("--preview", type=PATH, help="Draw a picture from 
 
 def check_outputs(cloud: Path | None, picture: Path | None) -> None:
     """Before the work, not after it."""
-    from optmap_ros.maps.cloud_files import check_cloud_name
-    from optmap_ros.maps.preview import check_picture_name
+    from optmap_ros.outputs.cloud_files import check_cloud_name
+    from optmap_ros.outputs.preview import check_picture_name
 
     if cloud:
         check_cloud_name(cloud)

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from optmap_ros.cli.options import PATH, setting_options
-from optmap_ros.progress import progress_bar
+from optmap_ros.core.progress import progress_bar
 
 
 @click.command("redescribe")
@@ -15,7 +15,7 @@ from optmap_ros.progress import progress_bar
 @click.option("--reduction-threshold", type=float, help="In place of the store's own.")
 def command(store: Path, **options: Any) -> None:
     """Remake a store's descriptors and reduced set, all or nothing."""
-    from optmap_ros.maintenance import redescribe
+    from optmap_ros.recording.maintenance import redescribe
 
     identity = redescribe(store, progress=progress_bar, **options)
     click.echo(f"{store} is now described with the weights {identity}")

@@ -5,9 +5,9 @@ from pathlib import Path
 import click
 
 from optmap_ros.cli.options import PATH, setting_options
-from optmap_ros.errors import OptMapError
-from optmap_ros.files import user_path
-from optmap_ros.progress import progress_bar
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.files import user_path
+from optmap_ros.core.progress import progress_bar
 
 _COUNT = click.IntRange(1)
 
@@ -30,8 +30,8 @@ def command(
 ) -> None:
     """Train descriptor weights on the simulator, or fine-tune them on STORE with no labels."""
     from optmap_ros.descriptor.describer import Describer
-    from optmap_ros.descriptor.recipes import fine_tune, train_on_simulation
-    from optmap_ros.distillation import Distiller
+    from optmap_ros.distillation.distiller import Distiller
+    from optmap_ros.lab.recipes import fine_tune, train_on_simulation
 
     output = user_path(output)
     if store is None:

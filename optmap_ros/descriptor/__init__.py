@@ -1,1 +1,1 @@
-"""Scans to descriptors. The only package that imports torch."""
+"""Scans to descriptors."""

@@ -7,10 +7,10 @@ import numpy as np
 import safetensors.torch
 import torch
 
-from optmap_ros.arrays import Array
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import OptMapError
 from optmap_ros.descriptor.network import DescriptorNetwork
 from optmap_ros.descriptor.range_image import range_image
-from optmap_ros.errors import OptMapError
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("weights.safetensors")
 

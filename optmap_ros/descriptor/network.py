@@ -6,8 +6,8 @@ import torch
 from torch import nn
 from torch.nn import functional
 
+from optmap_ros.core.limits import DESCRIPTOR_SIZE
 from optmap_ros.descriptor.range_image import CHANNELS, ROWS
-from optmap_ros.limits import DESCRIPTOR_SIZE
 
 # Descriptors lie on a cap of this radius, which puts unrelated scans about 0.7 apart for any
 # weights and any sensor. The reduced set's threshold and the sieve's bounds rely on that scale.

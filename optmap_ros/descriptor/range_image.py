@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from numba import njit
 
-from optmap_ros.arrays import Array
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.compiled import njit
 
 ROWS, COLUMNS, CHANNELS = 32, 128, 2
 _BLOCK = 1024

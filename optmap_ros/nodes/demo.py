@@ -16,9 +16,9 @@ import rclpy
 from ament_index_python import get_package_prefix
 
 from optmap.srv import Distill
-from optmap_ros.distillation import Distiller
-from optmap_ros.maps.cloud_files import write_cloud
-from optmap_ros.maps.preview import draw_map
+from optmap_ros.distillation.distiller import Distiller
+from optmap_ros.outputs.cloud_files import write_cloud
+from optmap_ros.outputs.preview import draw_map
 from optmap_ros.sources.point_cloud2 import decode_cloud
 
 

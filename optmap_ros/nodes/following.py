@@ -7,7 +7,7 @@ from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
-from optmap_ros.errors import OptMapError
+from optmap_ros.core.errors import OptMapError
 from optmap_ros.sources.point_cloud2 import LIVOX_ADVICE
 
 

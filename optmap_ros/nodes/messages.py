@@ -9,10 +9,10 @@ from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
-from optmap_ros.arrays import Array
-from optmap_ros.geometry import pose_to_vector
-from optmap_ros.query import Region
-from optmap_ros.stamps import SECOND
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.geometry import pose_to_vector
+from optmap_ros.core.stamps import SECOND
+from optmap_ros.distillation.query import Region
 
 
 def time_message(stamp: int) -> Time:

@@ -7,13 +7,13 @@ from rclpy.duration import Duration
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
-from optmap_ros.arrays import Array
-from optmap_ros.errors import OptMapError
-from optmap_ros.files import user_path
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.files import user_path
+from optmap_ros.core.settings import IngestSettings, PlayerSettings
+from optmap_ros.lab.simulation import scenarios
 from optmap_ros.nodes import messages
 from optmap_ros.nodes.runtime import OptMapNode, run
-from optmap_ros.settings import IngestSettings, PlayerSettings
-from optmap_ros.simulation import scenarios
 from optmap_ros.sources.opening import open_source
 from optmap_ros.sources.scan_source import SourceOptions
 

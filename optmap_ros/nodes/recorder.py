@@ -10,14 +10,14 @@ from nav_msgs.msg import Odometry, Path
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import PointCloud2
 
-from optmap_ros.live.intake import Intake
-from optmap_ros.live.live_store import LiveStore
-from optmap_ros.live.tally import QUIET
-from optmap_ros.live.worker import Worker
+from optmap_ros.core.presets import PRESETS, Preset
+from optmap_ros.core.settings import RecorderSettings
 from optmap_ros.nodes.following import FollowingSubscription
 from optmap_ros.nodes.runtime import OptMapNode, run
-from optmap_ros.presets import PRESETS, Preset
-from optmap_ros.settings import RecorderSettings
+from optmap_ros.recording.intake import Intake
+from optmap_ros.recording.live_store import LiveStore
+from optmap_ros.recording.tally import QUIET
+from optmap_ros.recording.worker import Worker
 from optmap_ros.sources.frames import Frames
 from optmap_ros.sources.point_cloud2 import CLOUD_TYPE
 from optmap_ros.sources.pose_messages import POSE_TYPES, pose_of, transform_of

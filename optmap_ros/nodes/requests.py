@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-from optmap_ros.change_detection import ChangeQuery
-from optmap_ros.limits import SUBMAP_SCANS
-from optmap_ros.query import Query, Region
-from optmap_ros.settings import ServerSettings
-from optmap_ros.stamps import SECOND, stamp_of
+from optmap_ros.changes.detection import ChangeQuery
+from optmap_ros.core.limits import SUBMAP_SCANS
+from optmap_ros.core.settings import ServerSettings
+from optmap_ros.core.stamps import SECOND, stamp_of
+from optmap_ros.distillation.query import Query, Region
 
 
 def _xyz(point: Any) -> tuple[float, float, float]:

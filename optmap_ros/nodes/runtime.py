@@ -17,9 +17,9 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
-from optmap_ros.errors import OptMapError
-from optmap_ros.files import user_path
-from optmap_ros.settings import NodeSettings, Settings, allowed_values
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.files import user_path
+from optmap_ros.core.settings import NodeSettings, Settings, allowed_values
 
 Chosen = TypeVar("Chosen", bound=Settings)
 

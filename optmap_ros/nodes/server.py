@@ -16,16 +16,16 @@ from visualization_msgs.msg import MarkerArray
 
 from optmap.msg import ChangedObject
 from optmap.srv import DetectChanges, Distill
-from optmap_ros.change_detection import compare
-from optmap_ros.distillation import Distiller
-from optmap_ros.errors import OptMapError
-from optmap_ros.files import confined_path, user_path
-from optmap_ros.maps.assembly import shifted
-from optmap_ros.maps.cloud_files import check_cloud_name
+from optmap_ros.changes.detection import compare
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.files import confined_path, user_path
+from optmap_ros.core.settings import ServerSettings
+from optmap_ros.distillation.assembly import shifted
+from optmap_ros.distillation.distiller import Distiller
 from optmap_ros.nodes import messages
 from optmap_ros.nodes.requests import change_query_of, query_of
 from optmap_ros.nodes.runtime import OptMapNode, optmap_home, run
-from optmap_ros.settings import ServerSettings
+from optmap_ros.outputs.cloud_files import check_cloud_name
 from optmap_ros.store.index import INDEX_FILE
 from optmap_ros.store.runs import named_run, newest_run
 from optmap_ros.warm_up import warm_up_queries

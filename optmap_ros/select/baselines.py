@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optmap_ros.arrays import Array
+from optmap_ros.core.arrays import Array
 from optmap_ros.select.problem import Problem
 from optmap_ros.select.spacing import evenly_spaced, metres_moved
 

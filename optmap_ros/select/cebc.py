@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optmap_ros.arrays import Array
+from optmap_ros.core.arrays import Array
 from optmap_ros.select.spacing import arcs_of
 
 _BLOCK = 256  # Rows of distances held at once, which keeps memory linear.

@@ -1,9 +1,9 @@
 """Which scans lie in a query's region and times."""
 
 import numpy as np
-from numba import njit
 
-from optmap_ros.arrays import Array
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.compiled import njit
 
 
 @njit(cache=True, nogil=True)

@@ -4,10 +4,10 @@ import heapq
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
-from optmap_ros.arrays import Array
-from optmap_ros.voxel_samples import HASH_RANGE, SampleTable, rounded_bound
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.compiled import njit
+from optmap_ros.core.voxel_samples import HASH_RANGE, SampleTable, rounded_bound
 
 _SAMPLES_TO_CHOOSE_BY = 1_500_000  # Over all candidates.
 _VOXELS_TO_ESTIMATE_BY = 8000

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optmap_ros.arrays import Array
+from optmap_ros.core.arrays import Array
 from optmap_ros.select import baselines, cebc
 from optmap_ros.select.problem import GroundSet, Problem
 from optmap_ros.select.sieve import Ordering

@@ -6,12 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
-from optmap_ros.arrays import Array
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.voxel_samples import SampleTable
 from optmap_ros.select.cebc import Cebc, witness_sample
 from optmap_ros.select.coverage import Coverage
 from optmap_ros.select.revisits import count_passes
 from optmap_ros.select.spacing import largest_of_arcs, metres_moved
-from optmap_ros.voxel_samples import SampleTable
 
 
 class Scans(Protocol):

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optmap_ros.arrays import Array
-from optmap_ros.geometry import separation
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.geometry import separation
 
 # Steps are measured from the last scan that counted, so slow creep adds up and noise does not.
 DEAD_BAND = 0.005

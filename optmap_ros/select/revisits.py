@@ -1,9 +1,9 @@
 """How often the route passes each place, so that fifteen laps do not weigh fifteen times."""
 
 import numpy as np
-from numba import njit
 
-from optmap_ros.arrays import Array
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.compiled import njit
 
 _CELL = 10 / 3  # Metres. A cell and its neighbours reach 5 m from its centre.
 _X, _Y = 1 << 42, 1 << 21

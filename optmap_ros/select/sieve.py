@@ -5,9 +5,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from optmap_ros.arrays import Array
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.compiled import njit
 from optmap_ros.select.cebc import Cebc
 
 POSE_RADIUS = 15.0  # The paper's alpha, in metres.

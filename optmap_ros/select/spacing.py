@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optmap_ros.arrays import Array
+from optmap_ros.core.arrays import Array
 
 
 def arcs_of(lengths: Array, count: int) -> Array:

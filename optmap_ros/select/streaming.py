@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optmap_ros.arrays import Array
+from optmap_ros.core.arrays import Array
 from optmap_ros.select import cebc
 from optmap_ros.select.problem import GroundSet, Problem
 from optmap_ros.select.sieve import Ordering, Stream, guesses_between, sieve

@@ -4,8 +4,8 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from optmap_ros.arrays import Array
-from optmap_ros.errors import RejectedScanError
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import RejectedScanError
 
 INTENSITY_NAMES = ("intensity", "scalar_intensity", "i", "reflectivity", "reflectance")
 

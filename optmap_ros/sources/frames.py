@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optmap_ros.arrays import Array
-from optmap_ros.geometry import parse_pose
-from optmap_ros.settings import IngestSettings
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.geometry import parse_pose
+from optmap_ros.core.settings import IngestSettings
 from optmap_ros.sources.transform_tree import TransformTree
 
 

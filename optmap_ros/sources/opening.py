@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from optmap_ros.errors import OptMapError
-from optmap_ros.settings import IngestSettings
-from optmap_ros.sources.bag_file import bag_paths, open_bag
-from optmap_ros.sources.bags import bag_source
-from optmap_ros.sources.folders import folder_source
-from optmap_ros.sources.scan_files import SCAN_SUFFIXES, find_scans
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.settings import IngestSettings
+from optmap_ros.sources.bags.bag_file import bag_paths, open_bag
+from optmap_ros.sources.bags.source import bag_source
+from optmap_ros.sources.folders.scan_files import SCAN_SUFFIXES, find_scans
+from optmap_ros.sources.folders.source import folder_source
 from optmap_ros.sources.scan_source import ScanSource, SourceOptions
 
 

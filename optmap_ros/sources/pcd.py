@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from optmap_ros.arrays import Array
-from optmap_ros.errors import OptMapError
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import OptMapError
 from optmap_ros.sources.text_files import decode_text, numbered_lines, read_bytes
 
 _DATA_LINE = re.compile(rb"(?<![^\r\n])DATA[ \t]+(\w+)[ \t]*(\r\n|\n|\r|$)")

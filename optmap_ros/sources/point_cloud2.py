@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from optmap_ros.arrays import Array
-from optmap_ros.errors import RejectedScanError
-from optmap_ros.points import require_storable_count
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import RejectedScanError
+from optmap_ros.core.points import require_storable_count
 from optmap_ros.sources.columns import INTENSITY_NAMES, require_xyz, xyzi
 
 CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"

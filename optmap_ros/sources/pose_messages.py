@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optmap_ros.errors import RejectedScanError
-from optmap_ros.geometry import MAX_COORDINATE, pose_from_vector
-from optmap_ros.stamps import SECOND, stamp_of
-from optmap_ros.trajectory import Trajectory
+from optmap_ros.core.errors import RejectedScanError
+from optmap_ros.core.geometry import MAX_COORDINATE, pose_from_vector
+from optmap_ros.core.stamps import SECOND, stamp_of
+from optmap_ros.core.trajectory import Trajectory
 
 POSE_TYPES = (
     "nav_msgs/msg/Odometry",

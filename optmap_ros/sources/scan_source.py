@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from optmap_ros.arrays import Array
-from optmap_ros.trajectory import Trajectory
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.trajectory import Trajectory
 
 
 @dataclass(frozen=True)

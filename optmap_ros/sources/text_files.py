@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from optmap_ros.errors import OptMapError
+from optmap_ros.core.errors import OptMapError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -7,10 +7,10 @@ from threading import Lock
 
 import numpy as np
 
-from optmap_ros.arrays import Array
-from optmap_ros.geometry import invert
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.geometry import invert
+from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.sources.pose_messages import StampedPose, trajectory_of
-from optmap_ros.trajectory import Trajectory
 
 Edge = tuple[str, str]  # Parent and child.
 _STAMP_OFFSET = 2_000  # Nanoseconds. GLIM stamps TF a microsecond late.

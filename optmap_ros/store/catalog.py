@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from optmap_ros.arrays import Array, Column
-from optmap_ros.errors import DamagedScanError, OptMapError
-from optmap_ros.limits import DESCRIPTOR_SIZE
+from optmap_ros.core.arrays import Array, Column
+from optmap_ros.core.errors import DamagedScanError, OptMapError
+from optmap_ros.core.limits import DESCRIPTOR_SIZE
+from optmap_ros.core.voxel_samples import SAMPLES_PER_SCAN, SampleTable, VoxelSample, sample_voxels
 from optmap_ros.store import codec
 from optmap_ros.store.index import frame_of, read_meta, snapshot, unpack_poses
 from optmap_ros.store.point_files import Location, read_block
-from optmap_ros.voxel_samples import SAMPLES_PER_SCAN, SampleTable, VoxelSample, sample_voxels
 
 _SAMPLES_IN_MEMORY = 90_000_000  # Past this, each scan keeps fewer.
 _NEW_SCANS = """

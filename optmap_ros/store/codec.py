@@ -1,9 +1,9 @@
 """A scan's points as a block of bytes, 8 a point. docs/store-format.md gives the layout."""
 
 import numpy as np
-from numba import njit
 
-from optmap_ros.arrays import Array
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.compiled import njit
 
 STEPS_PER_METRE = 350  # A point moves by at most 2.48 mm.
 _HEADER = np.dtype([("points", "<u4"), ("far", "<u4"), ("low", "<f4"), ("step", "<f4")])

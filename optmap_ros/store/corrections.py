@@ -4,12 +4,12 @@ import sqlite3
 
 import numpy as np
 
-from optmap_ros.arrays import Array
-from optmap_ros.geometry import invert, separation
-from optmap_ros.loop_closure import KEYFRAME_TOLERANCE, corrected_poses
-from optmap_ros.stamps import SECOND
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.geometry import invert, separation
+from optmap_ros.core.stamps import SECOND
+from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.store.index import pack_pose, unpack_poses
-from optmap_ros.trajectory import Trajectory
+from optmap_ros.store.loop_closure import KEYFRAME_TOLERANCE, corrected_poses
 
 _NEGLIGIBLE = 5e-4  # Metres.
 _RESAMPLE_AFTER = 0.05  # Metres that a scan may move before its voxel sample is taken again.

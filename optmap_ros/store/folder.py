@@ -6,8 +6,8 @@ import secrets
 from pathlib import Path
 from typing import BinaryIO
 
-from optmap_ros.errors import OptMapError
-from optmap_ros.files import new_folder, sync_folder
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.files import new_folder, sync_folder
 from optmap_ros.store.index import INDEX_FILE, create_index
 
 LOCK_FILE = "writer.lock"

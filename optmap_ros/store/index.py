@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from optmap_ros.arrays import Array
-from optmap_ros.errors import OptMapError
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import OptMapError
 
 FORMAT_VERSION = 1
 INDEX_FILE = "index.sqlite3"

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import xxhash
 
-from optmap_ros.arrays import Array
-from optmap_ros.errors import DamagedScanError
-from optmap_ros.files import sync_folder
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import DamagedScanError
+from optmap_ros.core.files import sync_folder
 
 POINTS_FOLDER = "points"
 SEGMENT_BYTES = 2**30

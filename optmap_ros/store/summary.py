@@ -4,10 +4,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from optmap_ros.errors import DamagedScanError, OptMapError
-from optmap_ros.files import PathLike, user_path
-from optmap_ros.progress import Progress, silently
-from optmap_ros.stamps import SECOND
+from optmap_ros.core.errors import DamagedScanError, OptMapError
+from optmap_ros.core.files import PathLike, user_path
+from optmap_ros.core.progress import Progress, silently
+from optmap_ros.core.stamps import SECOND
 from optmap_ros.store.index import INDEX_FILE, frame_of, read_meta, snapshot, unpack_poses
 from optmap_ros.store.point_files import POINTS_FOLDER, Location, read_block
 from optmap_ros.store.runs import later_runs, named_run

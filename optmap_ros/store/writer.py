@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from optmap_ros.arrays import Array
-from optmap_ros.errors import DamagedScanError, OptMapError
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import DamagedScanError, OptMapError
+from optmap_ros.core.trajectory import Trajectory
+from optmap_ros.core.voxel_samples import VoxelSample, sample_voxels
 from optmap_ros.store import codec
 from optmap_ros.store.corrections import PoseCorrector
 from optmap_ros.store.folder import ensure_store, lock
@@ -24,8 +26,6 @@ from optmap_ros.store.index import (
 )
 from optmap_ros.store.point_files import Location, PointWriter, read_block
 from optmap_ros.store.summary import bytes_on_disk
-from optmap_ros.trajectory import Trajectory
-from optmap_ros.voxel_samples import VoxelSample, sample_voxels
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from optmap_ros.geometry import pose_to_vector
+from optmap_ros.core.geometry import pose_to_vector
 
 
 class BagWriter:

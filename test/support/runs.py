@@ -11,9 +11,15 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from optmap_ros import IngestSettings, Recording
-from optmap_ros.geometry import invert, pose_from_euler, pose_from_vector, pose_to_vector, transform
-from optmap_ros.simulation import scenarios
-from optmap_ros.simulation.sensors import Sensor
+from optmap_ros.core.geometry import (
+    invert,
+    pose_from_euler,
+    pose_from_vector,
+    pose_to_vector,
+    transform,
+)
+from optmap_ros.lab.simulation import scenarios
+from optmap_ros.lab.simulation.sensors import Sensor
 
 ROOT = Path(__file__).parents[2]
 SHARED_DATA = Path(os.environ.get("OPTMAP_DATA", ROOT.parent / "shared" / "data"))

@@ -1,0 +1,1 @@
+"""From two passes to the objects that differ."""

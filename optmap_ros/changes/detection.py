@@ -1,0 +1,142 @@
+"""The use case 'compare two passes', shared by the server, the CLI and the library."""
+
+import os
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from optmap_ros.changes.objects import (
+    SMALLEST_CHANGE,
+    VOXEL_SIZE,
+    Submap,
+    objects_missing_from,
+    typical_spacing,
+)
+from optmap_ros.changes.report import ChangedObject, Changes
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.geometry import transform
+from optmap_ros.core.limits import SUBMAP_SCANS
+from optmap_ros.distillation.assembly import shifted
+from optmap_ros.distillation.distilled_map import DistilledMap
+from optmap_ros.distillation.distiller import Distiller, Stores
+from optmap_ros.distillation.eligibility import eligible_rows, in_place
+from optmap_ros.distillation.query import Query, Region
+from optmap_ros.matching.alignment import alignment
+
+_SIGHT = 10.0  # Metres outside the region from which scans are drawn, if it holds too few.
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChangeQuery:
+    before: Region  # Its balls and polygon also bound where changes are reported.
+    after: Region
+    k: int = SUBMAP_SCANS
+    threshold: float = 0.0
+    align: bool = False
+
+    def __post_init__(self) -> None:
+        Query(k=self.k)
+        if self.threshold != 0 and not 0.01 <= self.threshold <= 10:
+            raise OptMapError(f"threshold must be 0 or from 0.01 to 10 m, not {self.threshold}")
+
+
+def _distilled(distiller: Distiller, region: Region, k: int, name: str) -> DistilledMap:
+    distiller.catalog.refresh()
+    try:
+        in_sight = eligible_rows(distiller.catalog, region.widened(_SIGHT))
+        if in_place(distiller.catalog.positions[in_sight], region).sum() < k:
+            region = region.widened(_SIGHT)
+        return distiller.distill(Query(**asdict(region), k=k, voxel_size=VOXEL_SIZE))
+    except OptMapError as error:
+        raise OptMapError(f"{name}: {error}") from error
+
+
+def _submap(distilled: DistilledMap, motion: Array) -> Submap:
+    points = distilled.points
+    if (motion != np.eye(4)).any():
+        points = np.column_stack([transform(motion, points), points[:, 3]]).astype(np.float32)
+    poses = motion @ shifted(distilled.poses, distilled.origin)
+    return Submap(points, lambda: zip(poses, distilled.scans(), strict=True), len(poses))
+
+
+def compare(first: Distiller, second: Distiller, query: ChangeQuery) -> Changes:
+    """Both may be the same store. The result is in the frame of the first."""
+    regions = (query.before, query.after)
+    if first is second and not all(len(r.windows) + len(r.relative_windows) for r in regions):
+        raise OptMapError("give a before and an after window, or two stores")
+    started = time.perf_counter()
+    earlier = _distilled(first, query.before, query.k, "before")
+    later = _distilled(second, query.after, query.k, "after")
+    origin, notes = earlier.origin, []
+    if first is second and (shared := len(np.intersect1d(earlier.stamps_ns, later.stamps_ns))):
+        notes.append(f"the windows overlap, and {shared} scans are in both submaps")
+    if earlier.frame != later.frame:
+        notes.append(f"the frames {earlier.frame} and {later.frame} were taken to be the same")
+    motion = shifted(np.eye(4), origin - later.origin)
+    before, after = _submap(earlier, np.eye(4)), _submap(later, motion)
+    if query.align:
+        drift = alignment(after.points, before.points)
+        sensors = later.poses[:, :3, 3] - origin
+        moved = np.linalg.norm(transform(drift, sensors) - sensors, axis=1).mean()
+        notes.append(f"alignment moved the second pass by {moved:.3f} m")
+        after = _submap(later, drift @ motion)
+
+    def in_region(points: Array) -> Array:
+        return in_place(points[:, :3] + origin, query.before)
+
+    with ThreadPoolExecutor(2) as threads:
+        spacing = max(threads.map(typical_spacing, (before.points, after.points)))
+        least = query.threshold or SMALLEST_CHANGE
+        gap = max(0.3, 3 * spacing, 3 * least)
+        appeared, disappeared = threads.map(
+            lambda pair: objects_missing_from(pair[0], pair[1], in_region, least, gap),
+            [(before, after), (after, before)],
+        )
+    return Changes(
+        appeared=[ChangedObject.around(points, origin) for points in appeared],
+        disappeared=[ChangedObject.around(points, origin) for points in disappeared],
+        origin=origin,
+        frame=earlier.frame,
+        compare_ms=1000 * (time.perf_counter() - started),
+        notes=notes,
+        _background=after.points,
+    )
+
+
+def detect_changes(
+    stores: Stores,
+    before: Sequence[float] | None = None,
+    after: Sequence[float] | None = None,
+    *,
+    relative: bool = False,
+    k: int = SUBMAP_SCANS,
+    threshold: float = 0.0,
+    align: bool = False,
+    **place: Any,
+) -> Changes:
+    """Compare two windows of one store, or two stores in one frame.
+
+    `place` is `balls`, `polygon` and `polygon_margin`. `relative` windows are as in `Query`.
+    """
+    names = [stores] if isinstance(stores, str | os.PathLike) else list(stores)
+    if len(names) not in (1, 2):
+        raise OptMapError(f"changes are found in one store or between two, not {len(names)}")
+
+    def during(window: Sequence[float] | None) -> Region:
+        region, windows = Region(**place), [] if window is None else [window]
+        return (
+            replace(region, relative_windows=windows)
+            if relative
+            else replace(region, windows=windows)
+        )
+
+    query = ChangeQuery(
+        before=during(before), after=during(after), k=k, threshold=threshold, align=align
+    )
+    distillers = [Distiller(name) for name in names]
+    return compare(distillers[0], distillers[-1], query)

@@ -1,0 +1,111 @@
+"""The objects that one submap has and another lacks."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import cKDTree
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.voxel_grid import VoxelGrid
+from optmap_ros.matching.rays import times_seen_through
+
+SMALLEST_CHANGE = 0.08  # Metres: above sensor noise and a few centimetres of drift.
+VOXEL_SIZE = 0.04  # Two points in one voxel are closer than the smallest change.
+_NEIGHBOURS = 3
+_FEWEST_POINTS = 6
+_WITNESSES = 2
+_PASSING_SHARE = 0.25
+_CELL_KEYS = np.array([1 << 42, 1 << 21, 1])
+
+
+@dataclass(frozen=True)
+class Submap:
+    points: Array  # One for each voxel.
+    scans: Callable[[], Iterable[tuple[Array, Array]]]  # Poses and sensor-frame points.
+    scan_count: int
+
+
+def _near(points: Array, places: Array, reach: float) -> Array:
+    """The xyz of at least those points within `reach` of any place, so that trees stay small."""
+
+    def keys(cloud: Array) -> Array:
+        return np.floor(cloud[:, :3] / np.float32(reach)).astype(np.int64) @ _CELL_KEYS
+
+    around = np.array(list(product((-1, 0, 1), repeat=3))) @ _CELL_KEYS
+    wanted, held = np.unique(np.unique(keys(places))[:, None] + around), keys(points)
+    return points[wanted[np.searchsorted(wanted, held) % len(wanted)] == held, :3]
+
+
+def _in_voxels_of_its_own(submap: Submap, other: Submap) -> Array:
+    grid = VoxelGrid(VOXEL_SIZE)
+    grid.add(other.points)
+    shared = len(grid)
+    grid.add(submap.points)
+    return grid.points()[shared:]
+
+
+def _proven(submap: Submap, other: Submap, candidates: Array, least: float, gap: float) -> Array:
+    """The candidates that the other pass saw through, and that their own pass did not."""
+    empty = times_seen_through(candidates, other.scans(), least, gap)
+    # One scan with a slightly wrong attitude sees through a far floor. Two rarely agree on it.
+    is_empty = empty >= min(_WITNESSES, 1 + other.scan_count // 8)
+    candidates, empty = candidates[is_empty], empty[is_empty]
+    # Something that moved during its own pass, such as a passer-by, is no lasting change.
+    passing = times_seen_through(candidates, submap.scans(), least, gap)
+    return candidates[passing < _PASSING_SHARE * empty, :3]
+
+
+def _groups(points: Array, reach: float) -> Array:
+    """A label for each point, shared along chains of steps of about `reach`."""
+    cells, cell_of = np.unique(np.floor(points / (reach / 2)), axis=0, return_inverse=True)
+    pairs = cKDTree(cells).query_pairs(2, output_type="ndarray")
+    links = sparse.coo_matrix((np.ones(len(pairs)), pairs.T), (len(cells), len(cells)))
+    return sparse.csgraph.connected_components(links, directed=False)[1][cell_of.reshape(-1)]
+
+
+def objects_missing_from(
+    other: Submap, submap: Submap, in_region: Callable[[Array], Array], least: float, gap: float
+) -> list[Array]:
+    """The xyz of each object of `submap` whose place `other` shows to be empty, largest first.
+
+    `least` is the smallest distance that counts, and `gap` about the spacing of useful rays.
+    """
+    candidates = _in_voxels_of_its_own(submap, other)
+    proven = _proven(submap, other, candidates[in_region(candidates)], least, gap)
+    if not len(proven):
+        return []
+    own = cKDTree(_near(submap.points, proven, 2 * gap))
+    others = cKDTree(_near(other.points, proven, 2 * gap))
+
+    def is_changed(points: Array) -> Array:
+        """The paper's noise filter and nearest-neighbour test, scaled by the local density."""
+        spacing = own.query(points, [1 + _NEIGHBOURS])[0][:, 0]
+        nearest = others.query(points, distance_upper_bound=2 * gap)[0]
+        return (spacing < gap / 2) & (nearest > np.maximum(least, 1.5 * spacing))
+
+    seeds = proven[is_changed(proven)]
+    if not len(seeds):
+        return []
+    labels = _groups(seeds, gap)
+    solid = np.bincount(labels)[labels] >= _FEWEST_POINTS
+    if not solid.any():
+        return []
+    # Rays cannot surround an object's edges and foot, so its unmatched neighbours join it.
+    distances, nearest_seed = cKDTree(seeds[solid]).query(own.data, distance_upper_bound=gap / 2)
+    joins = np.isfinite(distances)
+    joins[joins] = is_changed(own.data[joins])
+    members, labels = own.data[joins], labels[solid][nearest_seed[joins]]
+    return sorted((members[labels == label] for label in np.unique(labels)), key=len, reverse=True)
+
+
+def typical_spacing(points: Array) -> float:
+    """About how far apart the bulk of a submap's points lie on their surfaces."""
+    grid = VoxelGrid(1.0)
+    grid.add(points)
+    counts = np.sort(grid.counts())
+    if not len(counts):
+        return 0.0
+    return float(counts[np.searchsorted(np.cumsum(counts), counts.sum() / 2)] ** -0.5)

@@ -1,0 +1,81 @@
+"""What changed between two passes, and the ways to save it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.files import PathLike, user_path
+from optmap_ros.outputs.cloud_files import write_cloud
+from optmap_ros.outputs.preview import draw_changes
+
+_BLUE, _RED = 0xFF0000FF, 0xFFFF0000
+
+
+@dataclass(frozen=True, eq=False)
+class ChangedObject:
+    center: list[float]
+    size: list[float]
+    points: int
+    xyz: Array = field(repr=False)  # Relative to the origin of its `Changes`.
+
+    @classmethod
+    def around(cls, xyz: Array, origin: Array) -> "ChangedObject":
+        low, high = xyz.min(axis=0), xyz.max(axis=0)
+        return cls(((low + high) / 2 + origin).tolist(), (high - low).tolist(), len(xyz), xyz)
+
+
+def _joined(objects: list[ChangedObject]) -> Array:
+    return np.concatenate([np.empty((0, 3)), *(changed.xyz for changed in objects)])
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    appeared: list[ChangedObject]  # Largest first.
+    disappeared: list[ChangedObject]
+    origin: Array
+    frame: str
+    compare_ms: float
+    notes: list[str]
+    _background: Array = field(repr=False)
+
+    @property
+    def message(self) -> str:
+        headline = f"{len(self.appeared)} appeared, {len(self.disappeared)} disappeared"
+        return "; ".join([headline, *self.notes])
+
+    @property
+    def cloud(self) -> Array:
+        """Float32 x y z and a packed colour: blue appeared, red disappeared."""
+        appeared, gone = _joined(self.appeared), _joined(self.disappeared)
+        cloud = np.empty((len(appeared) + len(gone), 4), np.float32)
+        cloud[:, :3] = np.concatenate([appeared, gone])
+        cloud.view(np.uint32)[:, 3] = np.repeat([_BLUE, _RED], [len(appeared), len(gone)])
+        return cloud
+
+    def summary(self) -> dict[str, Any]:
+        def listed(objects: list[ChangedObject]) -> list[dict[str, Any]]:
+            return [{"center": o.center, "size": o.size, "points": o.points} for o in objects]
+
+        return {
+            "appeared": listed(self.appeared),
+            "disappeared": listed(self.disappeared),
+            "origin": self.origin.tolist(),
+            **{name: getattr(self, name) for name in ("frame", "compare_ms", "message")},
+        }
+
+    def save(self, path: PathLike, overwrite: bool = True) -> None:
+        """The coloured cloud as binary .pcd or .ply."""
+        write_cloud(user_path(path), self.cloud, self.origin, overwrite, coloured=True)
+
+    def preview(self, path: PathLike) -> None:
+        centres = [changed.center for changed in (*self.appeared, *self.disappeared)]
+        draw_changes(
+            user_path(path),
+            self._background,
+            _joined(self.appeared),
+            _joined(self.disappeared),
+            np.reshape(centres, (-1, 3)) - self.origin,
+            self.origin,
+        )

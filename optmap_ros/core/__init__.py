@@ -1,0 +1,1 @@
+"""The basics that every layer uses."""

@@ -1,0 +1,144 @@
+"""Every setting with its default, range and help: the source of ROS parameters and CLI options."""
+
+from dataclasses import Field, dataclass, field, fields
+from typing import Any
+
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.limits import MAX_MAP_POINTS, MIN_VOXEL_SIZE
+from optmap_ros.core.presets import PRESETS
+
+METHOD_NAMES = (
+    *("optmap", "coverage", "paper", "sieve", "greedy", "ebc", "descriptor-coverage"),
+    *("random", "even-metres", "farthest-point", "even-descriptor"),
+)
+MAX_POSE_GAP = 2.0
+_KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+def setting(
+    default: Any,
+    text: str,
+    between: tuple[float, float] | None = None,
+    choices: tuple[str, ...] = (),
+    live: bool = False,
+) -> Any:
+    """`live` settings may change while the node runs."""
+    details = {"help": text, "between": between, "choices": choices, "live": live}
+    return field(default=default, metadata=details)
+
+
+def allowed_values(definition: "Field[Any]") -> str:
+    if definition.metadata["choices"]:
+        return "one of " + ", ".join(choice or "''" for choice in definition.metadata["choices"])
+    kind = _KINDS[type(definition.default)]
+    if between := definition.metadata["between"]:
+        return f"{kind} from {between[0]:,} to {between[1]:,}"
+    return kind
+
+
+def checked(definition: "Field[Any]", value: Any) -> Any:
+    kind, between = type(definition.default), definition.metadata["between"]
+    if kind is float and type(value) is int:
+        value = float(value)
+    elif kind is int and type(value) is float and value.is_integer():
+        value = int(value)
+    if (
+        not isinstance(value, kind)
+        or (kind is int and isinstance(value, bool))
+        or (between and not between[0] <= value <= between[1])
+        or value not in (definition.metadata["choices"] or [value])
+    ):
+        raise OptMapError(f"{definition.name} must be {allowed_values(definition)}, not {value!r}")
+    return value
+
+
+def check_voxel_size(size: float) -> None:
+    if size != 0 and not MIN_VOXEL_SIZE <= size <= 1000:
+        raise OptMapError(
+            f"voxel_size must be 0 (no filter) or from {MIN_VOXEL_SIZE} to 1,000 m, not {size}"
+        )
+
+
+@dataclass(frozen=True)
+class Settings:
+    def __post_init__(self) -> None:
+        for definition in fields(self):
+            value = checked(definition, getattr(self, definition.name))
+            object.__setattr__(self, definition.name, value)
+
+
+@dataclass(frozen=True)
+class IngestSettings(Settings):
+    """Shared by the recorder and `optmap ingest`."""
+
+    preset: str = setting(
+        "", "The odometry package, which sets the topics.", choices=("", *PRESETS)
+    )
+    cloud_topic: str = setting("", "The PointCloud2 topic, if not the preset's.")
+    odometry_topic: str = setting("", "The Odometry or PoseStamped topic, if not the preset's.")
+    path_topic: str = setting("", "The Path of loop-closed poses, if not the preset's.")
+    cloud_frame: str = setting(
+        "auto",
+        "Which frame the points are in. auto: world if the cloud has the poses' frame id.",
+        choices=("auto", "sensor", "world"),
+    )
+    sensor_pose: str = setting(
+        "", "The sensor in the poses' child frame: 'x y z roll pitch yaw'. Empty: from TF."
+    )
+    max_pose_gap: float = setting(
+        MAX_POSE_GAP, "The longest gap between poses to interpolate across, in s.", (0, 3600)
+    )
+    reduction_threshold: float = setting(
+        0.4, "The descriptor path length between reduced scans (the paper's E).", (0, 10)
+    )
+    reduced_only: bool = setting(False, "Store the points of the reduced set only.")
+    weights: str = setting("", "A weights file from `optmap train`. Empty: the shipped one.")
+    device: str = setting("cpu", "Where the network runs: cpu, cuda or cuda:N.")
+
+
+@dataclass(frozen=True)
+class NodeSettings(Settings):
+    store: str = setting("", "The store's folder. Empty: $ROS_HOME/optmap/stores/NAMESPACE.")
+
+
+@dataclass(frozen=True)
+class RecorderSettings(IngestSettings, NodeSettings):
+    append: bool = setting(False, "Carry on the newest run instead of starting a new one.")
+    min_free_mb: float = setting(
+        500.0, "Stop storing while the disk has less free, in MB.", (0, 10**12), live=True
+    )
+    max_store_mb: float = setting(
+        0.0, "Stop storing at this size, in MB. 0: no cap.", (0, 10**12), live=True
+    )
+    queue_mb: float = setting(
+        400.0, "Memory for clouds that wait for a pose or the disk, in MB.", (1, 100_000)
+    )
+    pose_timeout: float = setting(10.0, "How long a cloud waits for its pose, in s.", (0.1, 3600))
+
+
+@dataclass(frozen=True)
+class ServerSettings(NodeSettings):
+    method: str = setting(
+        "optmap", "The method of a request that names none.", choices=METHOD_NAMES, live=True
+    )
+    voxel_size: float = setting(
+        0.0,
+        "The voxel size of a request that gives none, in m. 0: no filter.",
+        (0, 1000),
+        live=True,
+    )
+    max_map_points: int = setting(
+        MAX_MAP_POINTS, "The most points in one map.", (1, 260_000_000), live=True
+    )
+    follow: bool = setting(True, "Serve the store's newest run, not the one at its top.")
+    output_folder: str = setting("", "Where save_as writes. Empty: $ROS_HOME/optmap/maps.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_voxel_size(self.voxel_size)
+
+
+@dataclass(frozen=True)
+class PlayerSettings(Settings):
+    source: str = setting("", "A bag or a folder of scans with poses. Empty: a simulated drive.")
+    rate: float = setting(20.0, "Scans a second.", (0.01, 10_000))

@@ -1,0 +1,41 @@
+"""Stamped poses that can be read at any time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.geometry import blend
+from optmap_ros.core.settings import MAX_POSE_GAP
+from optmap_ros.core.stamps import SAME_INSTANT, SECOND
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    stamps: Array  # Ascending and distinct.
+    poses: Array
+
+    @classmethod
+    def of(cls, stamps: Array | list[int], poses: Array) -> "Trajectory":
+        """From poses in any order. Of those that share a stamp, the last counts."""
+        distinct, last = np.unique(np.asarray(stamps, np.int64)[::-1], return_index=True)
+        return cls(distinct, poses[::-1][last])
+
+    def __len__(self) -> int:
+        return len(self.stamps)
+
+    def at(
+        self, stamps: Array, max_gap: float = MAX_POSE_GAP, tolerance: int = SAME_INSTANT
+    ) -> tuple[Array, Array]:
+        """The pose of the same stamp, else an interpolated one, and whether either exists."""
+        after = np.minimum(np.searchsorted(self.stamps, stamps), len(self) - 1)
+        before = np.maximum(after - 1, 0)
+        since, until = stamps - self.stamps[before], self.stamps[after] - stamps
+        nearest = np.where(np.abs(since) < np.abs(until), before, after)
+        exact = np.abs(self.stamps[nearest] - stamps) <= tolerance
+        between = ~exact & (since > 0) & (until > 0) & (since + until <= max_gap * SECOND)
+        poses = self.poses[nearest]
+        if between.any():
+            share = since[between] / (since + until)[between]
+            poses[between] = blend(self.poses[before[between]], self.poses[after[between]], share)
+        return poses, exact | between

@@ -1,0 +1,113 @@
+"""Merging stored scans into one cloud."""
+
+import os
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import psutil
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import DamagedScanError, OptMapError
+from optmap_ros.core.limits import MAX_MAP_POINTS, MAX_POINTS_READ
+from optmap_ros.core.voxel_grid import VoxelGrid
+from optmap_ros.store import codec
+from optmap_ros.store.catalog import Catalog
+
+_THREADS = min(8, os.cpu_count() or 1)
+_BATCH_POINTS = 4_000_000
+_PEAK_BYTES_PER_POINT = 80  # Publishing makes four copies of a map; voxelising needs as much.
+_FLOAT32_REACH = 16_384.0  # Metres within which float32 rounds by half a millimetre or less.
+
+
+def origin_for(positions: Array) -> Array:
+    """Zero, unless the scans lie too far out for float32: then whole kilometres near them."""
+    if np.abs(positions).max() < _FLOAT32_REACH:
+        return np.zeros(3)
+    return np.round((positions.min(axis=0) + positions.max(axis=0)) / 2, -3) + 0.0
+
+
+def shifted(poses: Array, origin: Array) -> Array:
+    local = poses.copy()
+    local[..., :3, 3] -= origin
+    return local
+
+
+def load_scans(catalog: Catalog, rows: Array, origin: Array) -> Array:
+    """The scans' points under their poses, each decoded straight into its place in the output."""
+    ends = np.cumsum(catalog.counts[rows])
+    starts, poses = ends - catalog.counts[rows], shifted(catalog.poses[rows], origin)
+    cloud = np.empty((ends[-1], 4), np.float32)
+    damage: list[DamagedScanError] = []
+
+    def load(share: Array) -> None:
+        scratch = np.empty(catalog.locations[rows[share], 2].max(), np.uint8)
+        for i in share:
+            try:
+                block = catalog.block(rows[i], scratch)
+                codec.decode_into(block, poses[i], cloud[starts[i] : ends[i]])
+            except DamagedScanError as error:
+                damage.append(error)
+
+    with ThreadPoolExecutor(_THREADS) as threads:
+        list(threads.map(load, np.array_split(np.arange(len(rows)), min(len(rows), 4 * _THREADS))))
+    if damage:
+        raise DamagedScanError([row for error in damage for row in error.rows], str(damage[0]))
+    return cloud
+
+
+@dataclass(frozen=True)
+class Assembler:
+    """Makes float32 x y z intensity relative to `origin`."""
+
+    catalog: Catalog
+    origin: Array
+    voxel_size: float = 0.0
+    crop: Sequence[float] | None = None
+    max_points: int = MAX_MAP_POINTS
+
+    @property
+    def filters(self) -> bool:
+        return bool(self.voxel_size) or self.crop is not None
+
+    def assemble(self, rows: Array) -> Array:
+        limit = min(self.max_points, psutil.virtual_memory().available // _PEAK_BYTES_PER_POINT)
+        total = int(self.catalog.counts[rows].sum())
+        if not self.filters:
+            self._require_within(total, limit)
+            return load_scans(self.catalog, rows, self.origin)
+        if total > MAX_POINTS_READ:
+            raise OptMapError(
+                f"the scans hold {total:,} points, above the limit of {MAX_POINTS_READ:,} "
+                "that one map may read; ask for a smaller k"
+            )
+        grid, parts = VoxelGrid(self.voxel_size), []
+        for batch in self.batches(rows):
+            if self.voxel_size:
+                grid.add(batch)
+            else:
+                parts.append(batch)
+            self._require_within(len(grid) + sum(map(len, parts)), limit)
+        return grid.points() if self.voxel_size else np.concatenate(parts)
+
+    def batches(self, rows: Array) -> Iterator[Array]:
+        """The cropped points, a few scans at a time."""
+        batch_of = np.cumsum(self.catalog.counts[rows]) // _BATCH_POINTS
+        for batch in np.split(rows, np.flatnonzero(np.diff(batch_of)) + 1):
+            cloud = load_scans(self.catalog, batch, self.origin)
+            if self.crop is not None:
+                low, high = np.reshape(self.crop, (2, 3)) - self.origin
+                inside = np.ones(len(cloud), bool)
+                for axis in range(3):
+                    inside &= (cloud[:, axis] >= low[axis]) & (cloud[:, axis] <= high[axis])
+                cloud = cloud[inside]
+            yield cloud
+
+    def _require_within(self, points: int, limit: int) -> None:
+        if points > limit:
+            cause = "the limit" if limit == self.max_points else "the free memory's limit"
+            raise OptMapError(
+                f"the map would hold {points:,} points or more, above {cause} of {limit:,}; "
+                f"ask for a smaller k or a voxel size such as {max(0.1, 2 * self.voxel_size):g}"
+            )

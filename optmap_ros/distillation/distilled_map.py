@@ -1,0 +1,110 @@
+"""The answer to a query, and the ways to save it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.files import PathLike, new_folder, user_path
+from optmap_ros.core.stamps import SECOND
+from optmap_ros.distillation.export import export_store, represented_weights
+from optmap_ros.outputs.cloud_files import write_cloud, write_tum
+from optmap_ros.outputs.preview import draw_map
+from optmap_ros.select.problem import GroundSet
+from optmap_ros.store.catalog import Catalog
+
+
+@dataclass(frozen=True, eq=False)
+class DistilledMap:
+    points: Array  # Float32 x y z intensity, relative to `origin`.
+    origin: Array  # Zero, unless the coordinates are too large for float32.
+    method: str
+    value: float  # CEBC, with the default method's weights whichever method chose.
+    coverage: float  # The estimated share of the eligible scans' voxels.
+    select_ms: float
+    load_ms: float
+    notes: list[str]
+    _catalog: Catalog = field(repr=False)
+    _rows: Array = field(repr=False)
+    _ground: GroundSet = field(repr=False)
+
+    @property
+    def frame(self) -> str:
+        return self._catalog.frame
+
+    @property
+    def stamps_ns(self) -> Array:
+        """The chosen scans' stamps, ascending."""
+        return self._catalog.stamps[self._rows]
+
+    @property
+    def stamps(self) -> list[float]:
+        return [stamp / SECOND for stamp in self.stamps_ns.tolist()]
+
+    @property
+    def poses(self) -> Array:
+        """The chosen scans' 4 x 4 sensor poses in `frame`, not shifted by `origin`."""
+        return self._catalog.poses[self._rows]
+
+    @property
+    def headline(self) -> str:
+        return (
+            f"{len(self._rows):,} of {len(self._catalog):,} scans, {len(self.points):,} points, "
+            f"coverage {self.coverage:.2f}"
+        )
+
+    @property
+    def message(self) -> str:
+        return "; ".join([self.headline, *self.notes])
+
+    def scans(self) -> Iterator[Array]:
+        """Each chosen scan's points in its sensor's frame, in the order of `poses`."""
+        return map(self._catalog.points, self._rows)
+
+    def summary(self) -> dict[str, Any]:
+        names = (
+            "stamps",
+            "value",
+            "coverage",
+            "select_ms",
+            "load_ms",
+            "method",
+            "frame",
+            "message",
+        )
+        return {
+            "points": len(self.points),
+            "origin": self.origin.tolist(),
+            "stores": self._catalog.source_of[self._rows].tolist(),
+            **{name: getattr(self, name) for name in names},
+        }
+
+    def save(self, path: PathLike, overwrite: bool = True) -> None:
+        """The map as binary .pcd or .ply."""
+        write_cloud(user_path(path), self.points, self.origin, overwrite)
+
+    def save_poses(self, path: PathLike) -> None:
+        """The chosen poses as TUM."""
+        write_tum(user_path(path), self.stamps_ns, self.poses)
+
+    def save_scans(self, folder: PathLike) -> None:
+        """Each chosen scan as a sensor-frame PCD, with poses.txt: a folder that `ingest` reads."""
+        with new_folder(user_path(folder)) as unfinished:
+            for number, points in enumerate(self.scans()):
+                write_cloud(unfinished / f"{number:06d}.pcd", points, np.zeros(3))
+            self.save_poses(unfinished / "poses.txt")
+
+    def export(self, folder: PathLike) -> None:
+        """The chosen scans as a store, each with the weight of the scans it stands for."""
+        rows = np.sort(self._rows)
+        weights = represented_weights(self._catalog, self._ground, rows)
+        export_store(user_path(folder), self._catalog, rows, weights)
+
+    def preview(self, path: PathLike) -> None:
+        """A picture from above of the map, the route and the chosen scans."""
+        positions, source_of = self._catalog.positions - self.origin, self._catalog.source_of
+        routes = [positions[source_of == source] for source in np.unique(source_of)]
+        chosen = positions[self._rows]
+        draw_map(user_path(path), self.points, routes, chosen, self.origin, self.headline)

@@ -1,0 +1,1 @@
+"""Simulation, training and evaluation. No recording or query needs them."""

@@ -1,0 +1,119 @@
+"""Random worlds, each built around a route so that the way stays clear."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.lab.simulation.routes import through
+from optmap_ros.lab.simulation.scene import Scene
+
+# Off the voxel grid, so that noise does not split the ground between two layers of voxels.
+GROUND = -0.13
+
+
+class Builder:
+    def __init__(self, route: Array, margin: float, rng: np.random.Generator) -> None:
+        self.scene, self.rng = Scene(), rng
+        self.low, self.high = route.min(axis=0) - margin, route.max(axis=0) + margin
+        self._way = cKDTree(np.concatenate([route, through(route, 0.2)]))
+        self.slab(GROUND - 0.2)
+
+    def slab(self, base: float) -> None:
+        self.scene.add_box((self.low + self.high) / 2, (*(self.high - self.low), 0.2), base=base)
+
+    def places(self, per_hectare: float) -> Iterator[tuple[Array, float]]:
+        """Random ground positions, each with its distance from the route."""
+        count = int(per_hectare * np.prod(self.high - self.low) / 1e4)
+        spots = self.rng.uniform(self.low, self.high, (count, 2))
+        return zip(spots, self._way.query(spots)[0], strict=True)
+
+    def boxes(self, per_hectare: float, smallest: tuple, largest: tuple, gap: float) -> None:
+        aligned = self.rng.random() < 0.6
+        for spot, clearance in self.places(per_hectare):
+            size = self.rng.uniform(smallest, largest)
+            if clearance > np.hypot(size[0], size[1]) / 2 + gap:
+                yaw = 0.0 if aligned else self.rng.uniform(0, np.pi)
+                self.scene.add_box(spot, size.tolist(), yaw, GROUND)
+
+    def leaves(self, center: tuple[float, float, float], radius: float, count: int) -> None:
+        spots = center + self.rng.normal(0, radius / 2, (count, 1, 3))
+        self.scene.add_triangles(spots + self.rng.normal(0, 0.1 + radius / 12, (count, 3, 3)))
+
+    def vegetation(self, trees: float, bushes: float) -> None:
+        for spot, clearance in self.places(trees):
+            height, width = self.rng.uniform(3, 12), self.rng.uniform(0.15, 0.7)
+            if clearance > 1.5:
+                self.scene.add_box(spot, (width, width, height), self.rng.uniform(0, 3), GROUND)
+                self.leaves((spot[0], spot[1], height + 1), self.rng.uniform(1.5, 3.5), 120)
+        for spot, clearance in self.places(bushes):
+            if clearance > 2.5:
+                self.leaves((spot[0], spot[1], 0.5), self.rng.uniform(0.5, 1.5), 50)
+
+    def wall(self, start: tuple[float, float], end: tuple[float, float], height: float) -> None:
+        """A wall 10 cm thick, with a doorway wherever the route crosses it."""
+        span = np.subtract(end, start)
+        panels = max(1, round(float(np.linalg.norm(span)) / 0.8))
+        size = (float(np.linalg.norm(span)) / panels, 0.1, height - GROUND)
+        spots = start + np.outer(np.arange(panels) + 0.5, span / panels)
+        for spot in spots[self._way.query(spots)[0] > 0.8]:
+            self.scene.add_box(spot, size, np.arctan2(span[1], span[0]), GROUND)
+
+    def enclose(self, height: float) -> None:
+        (west, south), (east, north) = self.low, self.high
+        corners = [(west, south), (east, south), (east, north), (west, north), (west, south)]
+        for start, end in zip(corners, corners[1:], strict=False):
+            self.wall(start, end, height)
+        self.slab(height)
+
+
+def town(route: Array, rng: np.random.Generator) -> Scene:
+    world = Builder(route, 70, rng)
+    world.boxes(rng.uniform(8, 35), (5, 5, 3), (26, 18, 20), gap=rng.uniform(0.5, 4))
+    world.boxes(rng.uniform(10, 60), (1.7, 3.5, 1.3), (2.2, 5.5, 2.2), gap=0.7)  # Cars.
+    world.boxes(rng.uniform(10, 60), (0.1, 0.1, 2), (0.3, 0.3, 7), gap=0.7)  # Poles.
+    world.boxes(rng.uniform(0, 20), (4, 0.2, 0.6), (18, 0.4, 2.5), gap=0.5)  # Fences.
+    world.vegetation(rng.uniform(0, 50), rng.uniform(0, 40))
+    return world.scene
+
+
+def woodland(route: Array, rng: np.random.Generator) -> Scene:
+    world = Builder(route, 55, rng)
+    world.vegetation(np.exp(rng.uniform(3, 5.8)), rng.uniform(20, 200))
+    world.boxes(rng.uniform(0, 3), (3, 3, 2), (20, 12, 8), gap=2)
+    for spot, clearance in world.places(rng.uniform(0, 15)):  # Hillocks.
+        radius = min(clearance - 1, rng.uniform(4, 25))
+        angles = np.linspace(0, 2 * np.pi, 8)
+        rim = np.column_stack([spot + radius * np.c_[np.cos(angles), np.sin(angles)], [GROUND] * 8])
+        peak = [*spot, GROUND + radius * rng.uniform(0.05, 0.3)]
+        world.scene.add_triangles(np.array([[rim[i], rim[i + 1], peak] for i in range(7)]))
+    return world.scene
+
+
+def offices(route: Array, rng: np.random.Generator) -> Scene:
+    world = Builder(route, rng.uniform(3, 12), rng)
+    height, room = rng.uniform(2.5, 4.2), rng.uniform(4, 14)
+    xs, ys = (
+        np.append(np.cumsum(rng.uniform(0.3, 1.3, 80) * room) + low, low)
+        for low in world.low.tolist()
+    )
+    xs, ys = np.sort(xs[xs < world.high[0]]), np.sort(ys[ys < world.high[1]])
+    for west, east in zip(xs, [*xs[1:], world.high[0]], strict=True):
+        for south, north in zip(ys, [*ys[1:], world.high[1]], strict=True):
+            for end in ((east, south), (west, north)):
+                if rng.random() < 0.7:
+                    world.wall((west, south), end, height)
+    world.enclose(height)
+    world.boxes(rng.uniform(200, 1200), (0.3, 0.3, 0.4), (2, 1, 2), gap=0.3)
+    return world.scene
+
+
+def hall(route: Array, rng: np.random.Generator) -> Scene:
+    world = Builder(route, rng.uniform(4, 25), rng)
+    height = rng.uniform(3, 12)
+    world.enclose(height)
+    world.boxes(rng.uniform(20, 150), (0.3, 0.3, height), (0.8, 0.8, height), gap=0.5)
+    world.boxes(rng.uniform(0, 150), (2, 0.6, 1.5), (10, 2, height), gap=0.4)
+    world.boxes(rng.uniform(50, 500), (0.4, 0.4, 0.4), (2.5, 2.5, 2), gap=0.4)
+    return world.scene

@@ -1,1 +1,0 @@
-"""Recording from messages as they arrive, apart from ROS itself."""

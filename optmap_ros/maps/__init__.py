@@ -1,1 +1,0 @@
-"""Assembling, filtering, comparing, drawing and writing maps."""

@@ -1,0 +1,1 @@
+"""Scans against each other: arrays in, arrays out."""

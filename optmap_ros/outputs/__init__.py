@@ -1,0 +1,1 @@
+"""The files and pictures that answers are saved as."""

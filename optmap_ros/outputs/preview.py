@@ -1,0 +1,84 @@
+"""Top-down pictures of maps and changes."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.files import new_file
+
+_PIXELS = 1100
+_POINTS_DRAWN = 4_000_000
+
+
+def check_picture_name(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".jpg", ".jpeg", ".svg", ".pdf"):
+        raise OptMapError(f"cannot tell the format of {path.name!r}: end it in .png, .jpg or .svg")
+
+
+def new_axes(width: float, height: float, columns: int = 1) -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure((width, height), dpi=110, layout="constrained").subplots(1, columns)
+
+
+def save_picture(axes: Any, path: Path) -> None:
+    check_picture_name(path)
+    with new_file(path) as stream:
+        axes.figure.savefig(stream, format=path.suffix[1:].lower())
+
+
+def _from_above(points: Array, also: Array, origin: Array, title: str, colours: str) -> Any:
+    """Axes that show each pixel's highest point, framed on the cloud's bulk and on `also`."""
+    points = points[:: 1 + len(points) // _POINTS_DRAWN]
+    bulk = np.percentile(points[:, :2], [0.1, 99.9], axis=0) if len(points) else also[:, :2]
+    corners = np.concatenate([bulk, also[:, :2]])
+    low, high = corners.min(axis=0) - 1, corners.max(axis=0) + 1
+    pixel = (high - low).max() / np.clip(2 * np.sqrt(len(points)), 200, _PIXELS)
+    shape = np.ceil((high - low) / pixel).astype(int)
+    cells = np.floor((points[:, :2] - low) / pixel).astype(int)
+    shown = ((cells >= 0) & (cells < shape)).all(axis=1)
+    heights = np.full(shape[::-1], np.nan, np.float32)
+    np.fmax.at(heights, (cells[shown, 1], cells[shown, 0]), points[shown, 2])
+    axes = new_axes(10, float(np.clip(9 * shape[1] / shape[0] + 1, 3.5, 10)))
+    floor, ceiling = np.nanpercentile(heights, [2, 98]) if shown.any() else (0, 1)
+    floor -= 0.4 * (ceiling - floor)  # The darkest colours would be lost on the background.
+    extent = (low[0], low[0] + shape[0] * pixel, low[1], low[1] + shape[1] * pixel)
+    axes.imshow(heights, colours, origin="lower", extent=extent, vmin=floor, vmax=ceiling)
+    x_label, y_label = (
+        f"{name} − {offset:.0f} (m)" if offset else f"{name} (m)"
+        for name, offset in zip("xy", origin, strict=False)
+    )
+    axes.set(title=title, xlabel=x_label, ylabel=y_label, facecolor="#101018")
+    return axes
+
+
+def draw_map(
+    path: Path, points: Array, routes: Sequence[Array], chosen: Array, origin: Array, title: str
+) -> None:
+    """All coordinates are relative to `origin`."""
+    axes = _from_above(points, chosen, origin, title, "viridis")
+    axes.autoscale(False)
+    for number, route in enumerate(routes):
+        axes.plot(
+            *route[:, :2].T, color="#e0e0e0", linewidth=0.9, label=None if number else "route"
+        )
+    axes.scatter(
+        *chosen[:, :2].T, 36, "#ff5030", edgecolors="white", zorder=3, label="chosen scans"
+    )
+    axes.legend(facecolor="#404050", labelcolor="white", loc="upper right")
+    save_picture(axes, path)
+
+
+def draw_changes(
+    path: Path, background: Array, appeared: Array, gone: Array, centres: Array, origin: Array
+) -> None:
+    axes = _from_above(background, centres, origin, f"Changed objects: {len(centres)}", "summer")
+    axes.scatter(*appeared[:, :2].T, 8, "#2060ff", label="appeared")
+    axes.scatter(*gone[:, :2].T, 8, "#ff2020", label="disappeared")
+    axes.scatter(*centres[:, :2].T, 400, "none", edgecolors="white")
+    axes.legend(facecolor="#404050", labelcolor="white", loc="upper right")
+    save_picture(axes, path)

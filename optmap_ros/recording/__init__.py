@@ -1,0 +1,1 @@
+"""The way in: from messages to a store, and keeping it right."""

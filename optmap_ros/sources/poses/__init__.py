@@ -1,0 +1,1 @@
+"""Poses from files, or computed from the scans."""
