@@ -13,10 +13,12 @@ from optmap_ros.cli.options import (
     picture_option,
     place_options,
     report,
+    setting_options,
 )
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import require_unused_folder, user_path
-from optmap_ros.core.settings import METHOD_NAMES
+from optmap_ros.core.progress import progress_bar
+from optmap_ros.core.settings import METHOD_NAMES, MapSettings
 
 
 def _placements(stores: tuple[Path, ...], transforms: tuple[tuple[Path, str], ...]) -> list[Any]:
@@ -46,6 +48,7 @@ def _placements(stores: tuple[Path, ...], transforms: tuple[tuple[Path, str], ..
 )
 @numbers("--crop", "crop", "X0 Y0 Z0 X1 Y1 Z1", "Keep the points in this box.")
 @click.option("--voxel", "voxel_size", default=0.0, help="A voxel filter's size in metres.")
+@setting_options(of=MapSettings)
 @click.option("--seed", default=0, help="Of the stream's order.")
 @click.option(
     "--transform",
@@ -78,7 +81,9 @@ def command(
     check_outputs(output, preview)
     for folder in filter(None, (save_scans, export)):
         require_unused_folder(user_path(folder))
-    result = distill(stores, transforms=_placements(stores, transforms), **query)
+    result = distill(
+        stores, transforms=_placements(stores, transforms), progress=progress_bar, **query
+    )
     for path, save in (
         (output, result.save),
         (save_poses, result.save_poses),

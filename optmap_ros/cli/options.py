@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from optmap_ros.core.errors import OptMapError
-from optmap_ros.core.settings import IngestSettings
+from optmap_ros.core.settings import IngestSettings, Settings
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 PATH = click.Path(path_type=Path)
@@ -31,8 +31,8 @@ def numbers(flag: str, name: str, columns: str, text: str, multiple: bool = Fals
     )
 
 
-def setting_options(*names: str) -> Decorator:
-    """An option for each named field of `IngestSettings`, or for all."""
+def setting_options(*names: str, of: type[Settings] = IngestSettings) -> Decorator:
+    """An option for each named setting, or for all."""
     return together(
         *(
             click.option(
@@ -44,7 +44,7 @@ def setting_options(*names: str) -> Decorator:
                 metavar="|".join(filter(None, definition.metadata["choices"])) or None,
                 help=definition.metadata["help"],
             )
-            for definition in fields(IngestSettings)
+            for definition in fields(of)
             if definition.name in names or not names
         )
     )

@@ -62,7 +62,7 @@ def check_voxel_size(size: float) -> None:
 @dataclass(frozen=True)
 class Settings:
     def __post_init__(self) -> None:
-        for definition in fields(self):
+        for definition in filter(lambda entry: entry.metadata, fields(self)):
             value = checked(definition, getattr(self, definition.name))
             object.__setattr__(self, definition.name, value)
 
@@ -96,6 +96,11 @@ class IngestSettings(Settings):
     device: str = setting("cpu", "Where the network runs: cpu, cuda or cuda:N.")
 
 
+@dataclass(frozen=True, kw_only=True)
+class MapSettings(Settings):
+    """Each is a field of `Query`, a flag of `optmap distill` and a parameter of the server."""
+
+
 @dataclass(frozen=True)
 class NodeSettings(Settings):
     store: str = setting("", "The store's folder. Empty: $ROS_HOME/optmap/stores/NAMESPACE.")
@@ -117,7 +122,7 @@ class RecorderSettings(IngestSettings, NodeSettings):
 
 
 @dataclass(frozen=True)
-class ServerSettings(NodeSettings):
+class ServerSettings(MapSettings, NodeSettings):
     method: str = setting(
         "optmap", "The method of a request that names none.", choices=METHOD_NAMES, live=True
     )

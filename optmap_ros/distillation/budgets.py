@@ -100,5 +100,10 @@ def for_bytes(problem: Problem, assembler: Assembler, max_bytes: int, target: fl
     return _shortest_reaching(problem, chosen, target) if target else chosen
 
 
-def thinned(points: Array, count: int) -> Array:
-    return points[np.arange(count) * len(points) // count]
+def fitted(points: Array, max_bytes: int, frame: str) -> tuple[Array, list[str]]:
+    """The map within its budget, if it has one, and a note of what that took."""
+    room = points_within(max_bytes, frame)
+    if not max_bytes or len(points) <= room:
+        return points, []
+    note = f"thinned evenly to {room / len(points):.0%} of its points to fit max_bytes"
+    return points[np.arange(room) * len(points) // room], [note]

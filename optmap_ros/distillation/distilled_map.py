@@ -29,6 +29,7 @@ class DistilledMap:
     _catalog: Catalog = field(repr=False)
     _rows: Array = field(repr=False)
     _ground: GroundSet = field(repr=False)
+    _poses: Array = field(repr=False)
 
     @property
     def frame(self) -> str:
@@ -46,7 +47,7 @@ class DistilledMap:
     @property
     def poses(self) -> Array:
         """The chosen scans' 4 x 4 sensor poses in `frame`, not shifted by `origin`."""
-        return self._catalog.poses[self._rows]
+        return self._poses
 
     @property
     def headline(self) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.limits import MAX_CONSTRAINTS
-from optmap_ros.core.settings import METHOD_NAMES, check_voxel_size
+from optmap_ros.core.settings import METHOD_NAMES, MapSettings, check_voxel_size
 
 Rows = Sequence[Sequence[float]]
 
@@ -78,7 +78,7 @@ class Region:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Query(Region):
+class Query(Region, MapSettings):
     """Give k, `max_bytes` or `min_coverage`. With several, the first to be reached counts."""
 
     k: int = 0
@@ -89,7 +89,8 @@ class Query(Region):
     seed: int = 0
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        Region.__post_init__(self)
+        MapSettings.__post_init__(self)
         for name in ("max_bytes", "seed"):
             value = getattr(self, name)
             if not isinstance(value, Integral) or int(value) < 0:

@@ -1,11 +1,12 @@
 """Service requests as queries."""
 
 import math
+from dataclasses import fields
 from typing import Any
 
 from optmap_ros.changes.detection import ChangeQuery
 from optmap_ros.core.limits import SUBMAP_SCANS
-from optmap_ros.core.settings import ServerSettings
+from optmap_ros.core.settings import MapSettings, ServerSettings
 from optmap_ros.core.stamps import SECOND, stamp_of
 from optmap_ros.distillation.query import Query, Region
 
@@ -39,6 +40,7 @@ def query_of(request: Any, defaults: ServerSettings) -> Query:
         max_bytes=request.max_bytes,
         min_coverage=request.min_coverage,
         seed=request.seed,
+        **{option.name: getattr(defaults, option.name) for option in fields(MapSettings)},
     )
 
 

@@ -1,0 +1,34 @@
+"""The first step of a query: which of the eligible scans make the map."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.distillation import budgets
+from optmap_ros.distillation.assembly import Assembler
+from optmap_ros.distillation.query import Query
+from optmap_ros.select import cebc
+from optmap_ros.select.methods import select
+from optmap_ros.select.problem import GroundSet, Problem
+
+
+class Choice(NamedTuple):
+    rows: Array  # In order of time.
+    ground: GroundSet
+    value: float
+    coverage: float
+
+
+def choose(assembler: Assembler, rows: Array, query: Query) -> Choice:
+    catalog = assembler.catalog
+    problem = Problem(catalog, rows, min(int(query.k) or len(rows), len(rows)), query.seed)
+    if query.max_bytes:
+        chosen = budgets.for_bytes(problem, assembler, query.max_bytes, query.min_coverage)
+    elif query.min_coverage:
+        chosen = budgets.for_coverage(problem, query.min_coverage)
+    else:
+        chosen = select(problem, query.method)
+    chosen = chosen[np.argsort(catalog.stamps[chosen], kind="stable")]
+    value = cebc.value(problem.ground_set.objective, catalog.descriptors[chosen])
+    return Choice(chosen, problem.ground_set, value, problem.coverage.estimate(chosen))
