@@ -29,7 +29,7 @@ def _pcd_header(count: int, comment: str, coloured: bool) -> str:
 
 
 def _ply_header(count: int, comment: str, coloured: bool) -> str:
-    colour = ["uchar blue", "uchar green", "uchar red", "uchar alpha"]
+    colour = ["uchar red", "uchar green", "uchar blue", "uchar alpha"]  # PCL needs this order.
     names = ["float x", "float y", "float z", *(colour if coloured else ["float intensity"])]
     return (
         f"ply\nformat binary_little_endian 1.0\ncomment {comment}\nelement vertex {count}\n"
@@ -45,9 +45,12 @@ def write_cloud(
     check_cloud_name(path)
     header = _pcd_header if path.suffix.lower() == ".pcd" else _ply_header
     comment = "origin " + " ".join(f"{value:.0f}" for value in origin)
+    records = np.ascontiguousarray(points, "<f4").view(np.uint8)
+    if coloured and header is _ply_header:
+        records = records[:, [*range(12), 14, 13, 12, 15]]
     with new_file(path, overwrite) as stream:
         stream.write(header(len(points), comment, coloured).encode())
-        stream.write(np.ascontiguousarray(points, "<f4").reshape(-1).data)
+        stream.write(records.reshape(-1).data)
 
 
 def write_tum(path: Path, stamps: Array, poses: Array) -> None:
