@@ -1,0 +1,48 @@
+"""Living on a stock machine: beside a distribution's old packages, or with no writable home."""
+
+import os
+import stat
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def hidden_module(name: str) -> Iterator[None]:
+    """Meanwhile, importing it fails as if it were not installed."""
+    loaded = sys.modules.get(name)
+    sys.modules[name] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        del sys.modules[name]
+        if loaded:
+            sys.modules[name] = loaded
+
+
+def spare_cache(name: str) -> Path | None:
+    """A lasting folder among the temporary files. Caches hold code, so it is this user's alone."""
+    try:
+        private = Path(tempfile.gettempdir(), f"optmap-{os.getuid()}")
+        private.mkdir(0o700, exist_ok=True)
+        status = private.lstat()
+        if status.st_uid != os.getuid() or status.st_mode & (stat.S_IRWXG | stat.S_IRWXO):
+            return None
+        (private / name).mkdir(exist_ok=True)
+    except OSError:
+        return None
+    return private / name
+
+
+def quieten_matplotlib() -> None:
+    """Left alone, it draws the same pictures but complains on stderr."""
+    # Ubuntu's mpl_toolkits shadows that of a newer matplotlib. Nothing here is drawn in 3D.
+    warnings.filterwarnings("ignore", "Unable to import Axes3D")
+    home = os.path.expanduser("~")
+    if os.path.isdir(home) and os.access(home, os.W_OK):
+        return
+    if "MPLCONFIGDIR" not in os.environ and (folder := spare_cache("matplotlib")):
+        os.environ["MPLCONFIGDIR"] = str(folder)
