@@ -1,83 +1,64 @@
 """Starts the recorder and the server. Every setting is an argument: see --show-args."""
 
-from dataclasses import fields
+from functools import partial
 from pathlib import Path
 
 from ament_index_python import get_package_share_directory
-from launch.actions import DeclareLaunchArgument, OpaqueFunction
-from launch.substitutions import TextSubstitution
+from launch.actions import DeclareLaunchArgument, EmitEvent, LogInfo, OpaqueFunction
+from launch.events import matches_action
+from launch.events.process import ProcessExited, ShutdownProcess
 from launch_ros.actions import Node
-from launch_ros.parameter_descriptions import ParameterValue
 
-from launch import LaunchContext, LaunchDescription
-from optmap_ros.core.presets import PRESETS, Preset
-from optmap_ros.core.settings import RecorderSettings, ServerSettings
+from launch import Action, LaunchContext, LaunchDescription
+from optmap_ros.nodes.launching import LaunchPlan, launch_arguments
 
 CONFIG = Path(get_package_share_directory("optmap"), "config")
-SETTINGS = {"recorder": RecorderSettings, "server": ServerSettings}
-ARGUMENTS = {
-    "namespace": ("optmap", "Of both nodes; one for each robot."),
-    "config": (str(CONFIG / "optmap.yaml"), "A parameter file. Arguments override it."),
-    "record": ("true", "false starts the server alone, on a finished store."),
-    "rviz": ("false", "Start RViz 2."),
-    "fixed_frame": ("", "RViz's fixed frame. Empty: the preset's, or odom."),
-    "use_sim_time": ("", "Follow /clock."),
-}
 
 
-def is_true(text: str) -> bool:
-    return text.lower() in ("true", "1", "yes", "on")
+def optmap_node(plan: LaunchPlan, name: str, **options: object) -> Node:
+    return Node(
+        package="optmap",
+        executable=name,
+        name=name,
+        namespace=plan.namespace,
+        parameters=[plan.parameter_file(name)],
+        output="screen",
+        sigterm_timeout="30",  # Time to drain a full queue.
+        **options,
+    )
 
 
-def nodes(context: LaunchContext) -> list[Node]:
-    given = context.launch_configurations
-    clock = {"use_sim_time": is_true(given["use_sim_time"])} if given["use_sim_time"] else {}
-    namespace = "/" + given["namespace"].strip("/")
-    started = []
-    for name in SETTINGS if is_true(given["record"]) else ["server"]:
-        overrides = {
-            # Text stays text, even if it reads as a number or a list. The nodes check the rest.
-            setting.name: ParameterValue(
-                [TextSubstitution(text=given[setting.name])],
-                value_type=str if isinstance(setting.default, str) else None,
-            )
-            for setting in fields(SETTINGS[name])
-            if given[setting.name]
-        }
-        started.append(
-            Node(
-                package="optmap",
-                executable=name,
-                name=name,
-                namespace=namespace,
-                parameters=[str(Path(given["config"]).expanduser()), {**overrides, **clock}],
-                output="screen",
-                sigterm_timeout="30",  # Time to drain a full queue.
-            )
-        )
-    if is_true(given["rviz"]):
-        frame = given["fixed_frame"] or PRESETS.get(given["preset"], Preset()).frame
-        topics = ("map", "poses", "markers", "changes")
-        started.append(
-            Node(
-                package="rviz2",
-                executable="rviz2",
-                arguments=["-d", str(CONFIG / "optmap.rviz"), "-f", frame],
-                remappings=[(f"/optmap/{t}", f"{namespace.rstrip('/')}/{t}") for t in topics],
-                parameters=[clock],
-            )
-        )
-    return started
+def rviz(plan: LaunchPlan) -> Node:
+    topics = ("map", "poses", "markers", "changes")
+    return Node(
+        package="rviz2",
+        executable="rviz2",
+        arguments=["-d", str(CONFIG / "optmap.rviz"), "-f", plan.fixed_frame()],
+        remappings=[(f"/optmap/{topic}", plan.in_namespace(topic)) for topic in topics],
+        parameters=[plan.clock] if plan.clock else None,
+    )
+
+
+def stop_if_refused(others: list[Node], end: ProcessExited, context: LaunchContext) -> list[Action]:
+    """Only this file's nodes: a launch that includes it may be driving the robot."""
+    if end.returncode <= 0 or context.is_shutdown:
+        return []
+    return [EmitEvent(event=ShutdownProcess(process_matcher=matches_action(n))) for n in others]
+
+
+def nodes(context: LaunchContext) -> list[Action]:
+    plan = LaunchPlan(context.launch_configurations)
+    plan.refuse_second_recorder()
+    readers = [optmap_node(plan, "server"), *([rviz(plan)] if plan.shows_rviz else [])]
+    actions = [*(LogInfo(msg=text) for text in plan.warnings()), *readers]
+    if "recorder" in plan.nodes:
+        actions.append(optmap_node(plan, "recorder", on_exit=partial(stop_if_refused, readers)))
+    return actions
 
 
 def generate_launch_description() -> LaunchDescription:
-    settings = {
-        setting.name: ("", setting.metadata["help"])
-        for kind in SETTINGS.values()
-        for setting in fields(kind)
-    }
     arguments = [
         DeclareLaunchArgument(name, default_value=default, description=text)
-        for name, (default, text) in {**ARGUMENTS, **settings}.items()
+        for name, (default, text) in launch_arguments(CONFIG / "optmap.yaml").items()
     ]
     return LaunchDescription([*arguments, OpaqueFunction(function=nodes)])

@@ -1,0 +1,183 @@
+"""What the launch file decides, without `launch`.
+
+`ros2 launch` runs under the system's Python, outside any virtual environment. So this imports
+only what every ROS 2 has: the standard library, NumPy and PyYAML.
+"""
+
+import os
+import re
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import fields
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.files import user_path
+from optmap_ros.core.presets import PRESETS, Preset
+from optmap_ros.core.settings import RecorderSettings, ServerSettings
+from optmap_ros.store.folder import lock
+from optmap_ros.store.index import frame_of, read_meta, snapshot
+from optmap_ros.store.runs import named_run, newest_run
+
+_NODES = {"recorder": RecorderSettings, "server": ServerSettings}
+_SETTINGS = {setting.name: setting for kind in _NODES.values() for setting in fields(kind)}
+_TRUE, _FALSE = ("true", "1", "yes", "on"), ("false", "0", "no", "off", "")
+
+
+def launch_arguments(shipped_config: Path) -> dict[str, tuple[str, str]]:
+    """Each argument's default and help."""
+    return {
+        "namespace": ("optmap", "Of both nodes; one for each robot."),
+        "config": (str(shipped_config), "A parameter file. Arguments override it."),
+        "record": ("true", "false starts the server alone, on a finished store."),
+        "rviz": ("false", "Start RViz 2."),
+        "fixed_frame": ("", "RViz's fixed frame. Empty: the store's or the preset's, or odom."),
+        "use_sim_time": ("", "Follow /clock."),
+        **{name: ("", setting.metadata["help"]) for name, setting in _SETTINGS.items()},
+    }
+
+
+class LaunchPlan:
+    """`given` holds the text of every launch argument."""
+
+    def __init__(self, given: Mapping[str, str]) -> None:
+        self._given = given
+        self.namespace = "/" + given["namespace"].strip("/")
+        self.nodes = list(_NODES) if self._is_true("record") else ["server"]
+        self.shows_rviz = self._is_true("rviz")
+        self.clock = (
+            {"use_sim_time": self._is_true("use_sim_time")} if given["use_sim_time"] else {}
+        )
+        self._configured = self._read_config(user_path(given["config"])) if given["config"] else {}
+
+    def in_namespace(self, name: str) -> str:
+        return f"{self.namespace.rstrip('/')}/{name}"
+
+    def parameter_file(self, node: str) -> str:
+        """The config and the arguments in one file.
+
+        launch would write 08 unquoted, which is text to PyYAML but a number to rcl. And where two
+        files give a parameter, rcl keeps a whole number even if the later one has a fraction.
+        """
+        section = {self.in_namespace(node): {"ros__parameters": self._parameters(node)}}
+        with tempfile.NamedTemporaryFile("w", suffix=".yaml", delete=False) as stream:
+            yaml.dump(section, stream, _QuotingDumper)
+        return stream.name
+
+    def refuse_second_recorder(self) -> None:
+        """Before anything starts, so that no second server answers beside the first."""
+        if "recorder" in self.nodes:
+            with suppress(OSError):  # A new or unwritable store is for the recorder to judge.
+                lock(self._store("recorder"), ".recorder.lock").close()
+
+    def fixed_frame(self) -> str:
+        stored = self._stored_frame()
+        is_new_run = "recorder" in self.nodes and not self._value("recorder", "append")
+        preset = PRESETS.get(self._value("recorder", "preset"))
+        expected = self._value("recorder", "world_frame") or (preset and preset.frame)
+        likeliest = (expected or stored) if is_new_run else (stored or expected)
+        return str(self._given["fixed_frame"] or likeliest or Preset().frame)
+
+    def warnings(self) -> Iterator[str]:
+        """Names may be meant for other nodes, so only near misses are doubted."""
+        known = list(launch_arguments(Path()))
+        configured = {name for values in self._configured.values() for name in values}
+        for name in sorted({*self._given, *configured} - {*known}):
+            for meant in get_close_matches(name, known, 1, 0.85):
+                yield f"warning: {name} is not a setting and has no effect; did you mean {meant}?"
+
+    def _is_true(self, name: str) -> bool:
+        text = self._given[name].lower()
+        if text not in _TRUE + _FALSE:
+            raise OptMapError(f"{name} must be true or false, not {self._given[name]!r}")
+        return text in _TRUE
+
+    def _read_config(self, path: Path) -> dict[str, dict[str, Any]]:
+        try:
+            sections = list(_sections(yaml.safe_load(path.read_bytes())))
+        except OSError as error:
+            raise OptMapError(f"cannot read the config {path}: {error.strerror}") from error
+        except yaml.YAMLError as error:
+            cause = " ".join(str(error).split())
+            raise OptMapError(f"the config {path} is not YAML: {cause}") from error
+        configured: dict[str, dict[str, Any]] = {}
+        for pattern, values in sections:
+            for node in _NODES:
+                if _matches(pattern, self.in_namespace(node)):
+                    configured.setdefault(node, {}).update(values)
+        if not configured:
+            names = " or ".join(map(self.in_namespace, _NODES))
+            raise OptMapError(
+                f"the config {path} has no ros__parameters for {names}; put them under /**"
+            )
+        return configured
+
+    def _parameters(self, node: str) -> dict[str, Any]:
+        values: dict[str, Any] = {"store": ""}  # rcl refuses an empty section.
+        values |= self._configured.get(node, {}) | self.clock
+        for setting in fields(_NODES[node]):
+            if text := self._given[setting.name]:
+                values[setting.name] = text
+            if isinstance(values.get(setting.name), str) and not isinstance(setting.default, str):
+                values[setting.name] = _parsed(values[setting.name])
+        return values
+
+    def _value(self, node: str, name: str) -> Any:
+        return self._parameters(node).get(name, getattr(_NODES[node], name, None))
+
+    def _store(self, node: str) -> Path:
+        stores = user_path(os.environ.get("ROS_HOME") or "~/.ros") / "optmap" / "stores"
+        default = stores / self.namespace.strip("/").replace("/", "_")
+        return user_path(str(self._value(node, "store") or default))
+
+    def _stored_frame(self) -> str | None:
+        served_run = newest_run if self._value("server", "follow") else named_run
+        try:
+            with snapshot(served_run(self._store("server"))) as index:
+                unnamed = None if "recorder" in self.nodes else "map"  # As the server calls it.
+                return frame_of(read_meta(index)) or unnamed
+        except (OptMapError, OSError):  # The server says what is wrong with it.
+            return None
+
+
+class _QuotingDumper(yaml.SafeDumper):
+    """Puts all text in quotes."""
+
+
+_QuotingDumper.add_representer(
+    str, lambda dumper, text: dumper.represent_scalar("tag:yaml.org,2002:str", text, '"')
+)
+
+
+def _parsed(text: str) -> Any:
+    """A number, a truth value or a list of numbers. Other text is for the node to refuse."""
+    for number in (int, float):
+        with suppress(ValueError):
+            return number(text)
+    with suppress(yaml.YAMLError, TypeError, ValueError):
+        value = yaml.safe_load(text)
+        if isinstance(value, list) and value:
+            return [float(item) for item in value]
+        if isinstance(value, bool | int | float):
+            return value
+    return text
+
+
+def _sections(tree: Any, name: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each pattern of node names, which may be nested, with its parameters."""
+    for key, branch in tree.items() if isinstance(tree, dict) else ():
+        if key != "ros__parameters":
+            yield from _sections(branch, f"{name}/{str(key).strip('/')}")
+        elif isinstance(branch, dict):
+            yield name, {str(parameter): value for parameter, value in branch.items()}
+
+
+def _matches(pattern: str, node: str) -> bool:
+    wildcards = {"**": r"(/\w+)*", "*": r"/\w+"}
+    parts = (wildcards.get(part, "/" + re.escape(part)) for part in pattern.split("/") if part)
+    return re.fullmatch("".join(parts), node) is not None
