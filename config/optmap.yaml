@@ -31,6 +31,8 @@
     weights: ""
     # Where the network runs: cpu, cuda or cuda:N.
     device: "cpu"
+    # The poses' parent frame, where they come from TF or a file.
+    world_frame: ""
     # Carry on the newest run instead of starting a new one.
     append: false
     # Stop storing while the disk has less free, in MB. Live.

@@ -25,7 +25,6 @@ from optmap_ros.core.progress import progress_bar
 @click.option("--calib", type=PATH, help="KITTI's calib.txt, for poses of the camera.")
 @quaternion_order_option
 @click.option("--odometry", metavar="kiss-icp", help="Compute the poses.")
-@click.option("--world-frame", help="The poses' parent frame, where they come from TF or a file.")
 @setting_options()
 @json_option
 def command(source: Path, store: Path, as_json: bool, **options: Any) -> int:

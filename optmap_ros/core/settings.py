@@ -1,6 +1,6 @@
 """Every setting with its default, range and help: the source of ROS parameters and CLI options."""
 
-from dataclasses import Field, dataclass, field, fields
+from dataclasses import KW_ONLY, Field, dataclass, field, fields
 from typing import Any
 
 from optmap_ros.core.errors import OptMapError
@@ -94,6 +94,8 @@ class IngestSettings(Settings):
     reduced_only: bool = setting(False, "Store the points of the reduced set only.")
     weights: str = setting("", "A weights file from `optmap train`. Empty: the shipped one.")
     device: str = setting("cpu", "Where the network runs: cpu, cuda or cuda:N.")
+    _: KW_ONLY
+    world_frame: str = setting("", "The poses' parent frame, where they come from TF or a file.")
 
 
 @dataclass(frozen=True, kw_only=True)

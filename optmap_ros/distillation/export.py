@@ -23,7 +23,7 @@ def export_store(folder: Path, catalog: Catalog, rows: Array, weights: Array) ->
         writer.meta.update(frame=catalog.frame, weights=catalog.weights_identity)
         for row, weight in zip(rows, weights.tolist(), strict=True):
             stamp = int(catalog.stamps[row])
-            while writer.holds(stamp):  # Two robots may have scanned at the same instant.
+            while writer.odometry_at(stamp) is not None:  # Two sensors may share an instant.
                 stamp += 1
             pose, descriptor = catalog.poses[row], catalog.descriptors[row]
             writer.append(

@@ -14,21 +14,22 @@ from optmap_ros.core.settings import IngestSettings, PlayerSettings
 from optmap_ros.lab.simulation import scenarios
 from optmap_ros.nodes import messages
 from optmap_ros.nodes.runtime import OptMapNode, run
+from optmap_ros.recording.intake import Intake
+from optmap_ros.recording.placing import Placer
 from optmap_ros.sources.opening import open_source
-from optmap_ros.sources.scan_source import SourceOptions
+from optmap_ros.sources.source import SourceOptions
 
-Scans = Iterator[tuple[int, Array, Array, str]]  # Stamp, points, pose and the points' frame.
+Scans = Iterator[tuple[int, Array, Array]]  # Stamp, sensor-frame points and pose.
 
 
 def _recorded(source: str) -> Scans:
-    with open_source(user_path(source), SourceOptions(), IngestSettings()) as opened:
-        for scan in opened.scans:
-            if scan.pose is not None:
-                yield scan.stamp, scan.read(), scan.pose, "odom" if scan.in_world else "lidar"
-
-
-def _simulated() -> Scans:
-    return ((*scan, "lidar") for scan in scenarios.drive(step=2.0).scans())
+    settings = IngestSettings()
+    with open_source(user_path(source), SourceOptions(), settings) as opened:
+        intake = Intake.ahead_of(opened.readings[0], opened.transforms, settings)
+        placer = Placer(settings, intake)
+        for cloud in opened.readings[0].clouds:
+            intake.add(cloud)
+            yield from (scan[:3] for scan in map(placer.place, intake.pair(0)))
 
 
 class Player(OptMapNode[PlayerSettings]):
@@ -36,7 +37,8 @@ class Player(OptMapNode[PlayerSettings]):
 
     def __init__(self) -> None:
         super().__init__("player", PlayerSettings)
-        self._scans = _recorded(self.settings.source) if self.settings.source else _simulated()
+        source = self.settings.source
+        self._scans = _recorded(source) if source else scenarios.drive(step=2.0).scans()
         self._next = next(self._scans, None)  # A bad source is refused before anything waits.
         self._clouds = self.create_publisher(PointCloud2, "cloud", 100)
         self._poses = self.create_publisher(Odometry, "odometry", 100)
@@ -47,12 +49,12 @@ class Player(OptMapNode[PlayerSettings]):
         if self._next is None:
             self.is_finished = True
         elif self._clouds.get_subscription_count() and self._poses.get_subscription_count():
-            stamp, points, pose, frame = self._next
+            stamp, points, pose = self._next
             odometry = Odometry(child_frame_id="lidar")
             odometry.header = Header(stamp=messages.time_message(stamp), frame_id="odom")
             (odometry.pose.pose,) = messages.pose_messages(pose[None])
             self._poses.publish(odometry)
-            header = Header(stamp=odometry.header.stamp, frame_id=frame)
+            header = Header(stamp=odometry.header.stamp, frame_id="lidar")
             self._clouds.publish(messages.cloud_message(points, header))
             if not self._played:  # A subscriber may be counted before it is ready.
                 self._wait_until_heard()

@@ -15,13 +15,12 @@ from optmap_ros.core.settings import RecorderSettings
 from optmap_ros.nodes.following import FollowingSubscription
 from optmap_ros.nodes.runtime import OptMapNode, run
 from optmap_ros.recording.intake import Intake
-from optmap_ros.recording.live_store import LiveStore
+from optmap_ros.recording.pipeline import Pipeline
+from optmap_ros.recording.runs import MB, LiveRuns
 from optmap_ros.recording.tally import QUIET
 from optmap_ros.recording.worker import Worker
-from optmap_ros.sources.frames import Frames
-from optmap_ros.sources.point_cloud2 import CLOUD_TYPE
-from optmap_ros.sources.pose_messages import POSE_TYPES, pose_of, transform_of
-from optmap_ros.sources.transform_tree import TransformTree
+from optmap_ros.sources.messages import POSE_TYPES, Sweep, cloud_of, pose_of, transforms_of
+from optmap_ros.sources.point_cloud2 import CLOUD_TYPE, decode_cloud
 from optmap_ros.warm_up import warm_up_recording
 
 try:
@@ -33,29 +32,36 @@ _POSE_CLASSES = dict(
     zip(POSE_TYPES, (Odometry, PoseStamped, PoseWithCovarianceStamped), strict=True)
 )
 _WARNING_INTERVAL = 10.0  # Seconds.
+_MESSAGE_OVERHEAD = 4096  # Bytes, so that empty clouds fill the queue too.
+_LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+_ANY_OFFER = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
 
 
 class Recorder(OptMapNode[RecorderSettings]):
     def __init__(self) -> None:
         super().__init__("recorder", RecorderSettings)
         settings, preset = self.settings, PRESETS.get(self.settings.preset, Preset())
-        self._transforms, self._wants_tf, self._hears_tf = TransformTree(history=100), False, False
-        frames = Frames(settings, self._transforms)
-        self._store = LiveStore(self.store_root(settings), settings)
+        poses_topic = settings.odometry_topic or preset.odometry_topic
+        by_tf = poses_topic.rpartition("/")[2] == "tf"
+        self._tf_topic, self._hears_tf = poses_topic if by_tf else "/tf", False
+        world, room = settings.world_frame if by_tf else None, settings.queue_mb * MB
+        self._intake = intake = Intake(settings.max_pose_gap, world, settings.pose_timeout, room)
+        self._runs = LiveRuns(self.store_root(settings), lambda: self.settings)
+        self._worker = Worker(Pipeline(intake, self._runs, settings))
         warm_up_recording()
-        self._intake = intake = Intake(settings, lambda: self._poses.publisher_ids(), self.warn)
-        self._poses: FollowingSubscription = FollowingSubscription(
+        self._poses = FollowingSubscription(
             self,
-            settings.odometry_topic or preset.odometry_topic,
-            _POSE_CLASSES,
-            lambda message: intake.add_pose(pose_of(message)),
+            poses_topic,
+            {"tf2_msgs/msg/TFMessage": TFMessage} if by_tf else _POSE_CLASSES,
+            partial(self._on_tf, poses_topic) if by_tf else lambda m: intake.add(pose_of(m)),
             depth=2000,
         )
+        intake.publishers, intake.tally.warn = self._poses.publisher_ids, self.warn
         self._path = FollowingSubscription(
             self,
             settings.path_topic or preset.path_topic,
             {"nav_msgs/msg/Path": Path},
-            intake.add_path,
+            intake.add,
             depth=1,
             raw=True,
         )
@@ -63,11 +69,8 @@ class Recorder(OptMapNode[RecorderSettings]):
             self,
             settings.cloud_topic or preset.cloud_topic,
             {CLOUD_TYPE: PointCloud2},
-            intake.add_cloud,
+            self._on_cloud,
             depth=100,
-        )
-        self._worker = Worker(
-            intake, self._store, frames, lambda: self.settings, self._ask_for_tf, self.warn
         )
         self._worker.start()
         self._started = time.monotonic()
@@ -76,25 +79,27 @@ class Recorder(OptMapNode[RecorderSettings]):
         self.every(0.1, self._follow_publishers)
         self.every(1.0, self._report)
         topics = f"{self._clouds.name} and {self._poses.name}"
-        self.get_logger().info(f"recording {topics} in {self._store.recording.folder}")
+        self.get_logger().info(f"recording {topics} in {self._runs.recording.folder}")
 
-    def _ask_for_tf(self) -> bool:
-        """/tf is busy, so it is heard only once a cloud needs it."""
-        self._wants_tf = TFMessage is not None
-        return self._wants_tf
+    def _on_cloud(self, message: Any) -> None:
+        cloud = cloud_of(message, self._clouds.name, lambda: Sweep(decode_cloud(message)))
+        self._intake.add(cloud, len(message.data) + _MESSAGE_OVERHEAD)
 
-    def _on_tf(self, is_static: bool, message: Any) -> None:
-        self._transforms.add(map(transform_of, message.transforms), is_static)
+    def _on_tf(self, topic: str, message: Any) -> None:
+        self._intake.add(transforms_of(message, topic))
 
     def _follow_publishers(self) -> None:
         for subscription in (self._poses, self._clouds, self._path):
             subscription.follow()
-        if self._wants_tf and not self._hears_tf:
+        # /tf is busy, so it is heard only once a cloud needs it.
+        if self._intake.needs_tf and not self._hears_tf and TFMessage is not None:
             self._hears_tf = True
-            latched = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-            any_offer = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
-            self.create_subscription(TFMessage, "/tf_static", partial(self._on_tf, True), latched)
-            self.create_subscription(TFMessage, "/tf", partial(self._on_tf, False), any_offer)
+            for topic, qos in (
+                (f"{self._tf_topic}_static", _LATCHED),
+                (self._tf_topic, _ANY_OFFER),
+            ):
+                if self.resolve_topic_name(topic) != self._poses.name:
+                    self.create_subscription(TFMessage, topic, partial(self._on_tf, topic), qos)
 
     def _report(self) -> None:
         now, tally, pairer = time.monotonic(), self._intake.tally, self._intake.pairer
@@ -110,7 +115,7 @@ class Recorder(OptMapNode[RecorderSettings]):
             f"{name}_hz": f"{(counts[name] - before[name]) / max(now - then, 1e-3):.1f}"
             for name in ("received", "stored", "poses")
         }
-        writer = self._store.recording.writer
+        writer = self._runs.recording.writer
         values = {**counts, **rates, "store": writer.folder, "store_bytes": writer.bytes}
         self.publish_diagnostics(trouble, "recording", values)
 
@@ -123,11 +128,9 @@ class Recorder(OptMapNode[RecorderSettings]):
         self._intake.close()
         self._worker.join()
         self._report()
-        self._store.close()
+        self._runs.close()
         counts = ", ".join(f"{name} {count}" for name, count in tally.counts().items() if count)
-        self.get_logger().info(
-            f"closed {self._store.recording.folder}: {counts or 'no scans came'}"
-        )
+        self.get_logger().info(f"closed {self._runs.recording.folder}: {counts or 'no scans came'}")
 
 
 def main() -> None:

@@ -86,6 +86,8 @@ class OptMapNode(Node, Generic[Chosen]):
 def run(make_node: Callable[[], OptMapNode[Any]]) -> None:
     signals: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN:
+            continue  # Started under nohup.
         signal.signal(number, lambda number, frame: signals.append(number))
     # rclpy's own handlers would shut ROS down before the queue is drained.
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)

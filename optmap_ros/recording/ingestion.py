@@ -2,23 +2,23 @@
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
 
-from optmap_ros.core.errors import OptMapError, RejectedScanError
+from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import PathLike, user_path
-from optmap_ros.core.geometry import separation
-from optmap_ros.core.points import measured_points
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.settings import IngestSettings
-from optmap_ros.core.stamps import show
+from optmap_ros.core.stamps import show_span
+from optmap_ros.recording.intake import Intake
 from optmap_ros.recording.maintenance import refresh_samples
-from optmap_ros.recording.recording import Recording
+from optmap_ros.recording.pipeline import Pipeline
+from optmap_ros.recording.runs import Runs
+from optmap_ros.recording.tally import Tally
 from optmap_ros.sources.opening import open_source
 from optmap_ros.sources.poses.kiss_odometry import KissOdometry
-from optmap_ros.sources.scan_source import SourceOptions, SourceScan
-
-_SAME_POSE = 0.02  # Metres.
+from optmap_ros.sources.source import Reading, SourceOptions
 
 
 @dataclass
@@ -39,56 +39,22 @@ class IngestReport:
         return "; ".join([*parts, *self.notes])
 
 
-class _Ingest:
-    def __init__(self, recording: Recording, odometry: KissOdometry | None) -> None:
-        self.report = IngestReport(str(recording.folder))
-        self._recording, self._odometry = recording, odometry
-        self._seen: set[int] = set()
-        self._first_causes: dict[str, str] = {}
+def _skips(tally: Tally) -> list[str]:
+    return [
+        f"skipped {count:,} as {reason} ({tally.first_causes[reason]})"
+        for reason, count in tally.dropped.items()
+    ]
 
-    def take(self, scan: SourceScan) -> None:
-        try:
-            self._store(scan)
-        except RejectedScanError as rejection:
-            self.report.skipped[rejection.reason] += 1
-            self._first_causes.setdefault(rejection.reason, str(rejection))
 
-    def _store(self, scan: SourceScan) -> None:
-        if scan.stamp in self._seen:
-            raise RejectedScanError("duplicate", f"two scans are stamped {show(scan.stamp)} s")
-        points, pose = None, scan.pose
-        stored_pose = self._recording.writer.odometry_at(scan.stamp)
-        if self._odometry or (stored_pose is None and pose is not None):
-            try:
-                points = scan.read()
-            except RejectedScanError:
-                raise
-            except OptMapError as error:
-                self.report.unreadable.append(str(error))
-                return
-            if self._odometry:
-                pose = self._odometry.register(measured_points(points))
-        if pose is None:
-            raise RejectedScanError("no_pose", f"no pose lies at or around {show(scan.stamp)} s")
-        if stored_pose is not None:
-            if separation(stored_pose, pose) > _SAME_POSE:
-                raise OptMapError(
-                    f"{self.report.store} holds another run: its scan at {show(scan.stamp)} s has "
-                    "a different pose; name a new store"
-                )
-            self.report.already_stored += 1
-        elif points is not None:
-            if scan.mount is not None:
-                self._recording.note_mount(scan.mount)
-            self._recording.add(scan.stamp, points, pose, scan.in_world)
-            self.report.stored += 1
-        self._seen.add(scan.stamp)
-
-    def skip_notes(self) -> list[str]:
-        return [
-            f"skipped {count:,} as {reason} ({self._first_causes[reason]})"
-            for reason, count in self.report.skipped.items()
-        ]
+def _nothing_stored(tally: Tally, reading: Reading) -> OptMapError:
+    if list(tally.dropped) != ["no_pose"]:
+        causes = "; ".join([*_skips(tally), *tally.unreadable[:1]])
+        return OptMapError(f"no scan could be stored: {causes}")
+    poses = f", the poses {show_span(p.stamp for p in reading.poses)}" if reading.poses else ""
+    return OptMapError(
+        "no cloud has a pose within --max-pose-gap: the clouds are stamped "
+        f"{show_span(cloud.stamp for cloud in reading.clouds)}{poses}"
+    )
 
 
 def ingest(
@@ -109,37 +75,45 @@ def ingest(
 
     Files that cannot be read do not stop it; the report lists them. Raises if no scan is usable.
     """
-    chosen = IngestSettings(**settings)
+    chosen = IngestSettings(world_frame=world_frame or "", **settings)
     if odometry not in (None, "kiss-icp"):
         raise OptMapError(f"odometry must be kiss-icp, not {odometry!r}")
     if odometry and (poses or chosen.cloud_frame == "world"):
         raise OptMapError("--odometry is for sensor-frame scans with no --poses")
     kiss = KissOdometry() if odometry else None
     poses, times, calib = (user_path(file) if file else None for file in (poses, times, calib))
-    options = SourceOptions(poses, times, calib, quaternion_order, world_frame, bool(kiss))
+    options = SourceOptions(poses, times, calib, quaternion_order, bool(kiss))
+    report = IngestReport(str(user_path(store)))
     with (
         open_source(user_path(source), options, chosen) as opened,
-        Recording(store, chosen) as recording,
+        closing(Runs(user_path(store), chosen)) as runs,
     ):
-        recording.require_frame(opened.frame)
-        job, held_before = _Ingest(recording, kiss), len(recording.writer)
-        report = job.report
-        for scan in progress(opened.scans, opened.total, "Ingesting"):
-            if should_stop():
-                report.interrupted = True
-                return report
-            job.take(scan)
-            if recording.commit_is_due:
-                recording.commit()
-        report.notes = [*opened.notes, *job.skip_notes()]
-        if not report.stored + report.already_stored:
-            causes = "; ".join([*job.skip_notes(), *report.unreadable[:1]])
-            raise OptMapError(f"no scan could be stored: {causes}")
-        if held_before and not report.already_stored:
-            report.notes.append(f"they join {held_before:,} others, whose frame they must share")
-        if opened.corrected:
-            recording.correct(opened.corrected, opened.corrected_frame)
-        if recording.commit() is None:
-            report.notes.append("the Path's stamps miss the scans', so it corrected nothing")
-        refresh_samples(recording.writer, progress)
+        reading, held_before = opened.readings[0], len(runs.recording.writer)
+        intake = Intake.ahead_of(reading, opened.transforms, chosen, computes_poses=bool(kiss))
+        pipeline, tally = Pipeline(intake, runs, chosen), intake.tally
+        try:
+            for cloud in progress(reading.clouds, len(reading.clouds), "Ingesting"):
+                report.interrupted = should_stop()
+                if report.interrupted:
+                    break
+                for message in kiss.with_pose(cloud) if kiss else [cloud]:
+                    intake.add(message)
+                pipeline.step()
+                if runs.recording.commit_is_due:
+                    pipeline.commit()
+        except OptMapError:
+            pipeline.commit()
+            raise
+        if opened.path and not report.interrupted:
+            intake.add(opened.path)
+        if pipeline.commit() is None:
+            tally.say("the Path's stamps miss the scans', so it corrected nothing")
+        if not tally.stored + tally.resumed + report.interrupted:
+            raise _nothing_stored(tally, reading)
+        if held_before and not tally.resumed:
+            tally.say(f"they join {held_before:,} others, whose frame they must share")
+        refresh_samples(runs.recording.writer, progress)
+    report.stored, report.already_stored = tally.stored, tally.resumed
+    report.skipped, report.unreadable = tally.dropped, tally.unreadable
+    report.notes = [*opened.notes, *reading.notes, *tally.notes, *_skips(tally)]
     return report

@@ -1,72 +1,105 @@
-"""The bounded queue between the thread that receives messages and the one that stores them."""
+"""The queue between whatever yields messages and the pipeline."""
 
 import math
 import threading
 import time
-from collections.abc import Callable
-from typing import Any
+import traceback
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from optmap_ros.core.errors import RejectedScanError
+from optmap_ros.core.errors import OptMapError, RejectedScanError
 from optmap_ros.core.geometry import pose_from_vector, separation
-from optmap_ros.core.settings import RecorderSettings
-from optmap_ros.core.stamps import show, stamp_of
-from optmap_ros.recording.live_store import MB
-from optmap_ros.recording.pairing import Paired, Pairer, WaitingCloud
+from optmap_ros.core.settings import IngestSettings
+from optmap_ros.core.stamps import show
+from optmap_ros.recording.pairing import POSES_KEPT, Paired, Pairer, TfPairer
 from optmap_ros.recording.tally import Tally
-from optmap_ros.sources.pose_messages import StampedPose
+from optmap_ros.sources.messages import Cloud, Keyframes, StampedPose, Transforms, parse_path
+from optmap_ros.sources.poses.transform_tree import TransformTree
+from optmap_ros.sources.source import Reading
 
-Log = Callable[[str], None]
-_MESSAGE_OVERHEAD = 4096  # Bytes, so that empty clouds fill the queue too.
+_PATH_STAMP_END = 12  # A serialised Path's bytes up to the end of its header's stamp.
 _PAUSE = 0.3  # Seconds. No process restarts faster.
 _NEAR_ORIGIN, _JUMP = 1.5, 0.5  # Metres, as `separation` gives them.
 
 
 class Intake:
-    """`publishers` gives the ids of those that now publish poses."""
+    """Clouds wait `timeout` seconds for their poses, in at most `room` bytes.
+
+    With `tf_world`, empty or not, the poses come from TF.
+    """
 
     def __init__(
-        self, settings: RecorderSettings, publishers: Callable[[], set[bytes]], warn: Log
+        self, max_gap: float, tf_world: str | None, timeout: float = 0, room: float = math.inf
     ) -> None:
-        self.tally = Tally()
-        self.pairer = Pairer(settings.max_pose_gap, settings.pose_timeout)
-        self.is_closed = False
-        self._settings, self._publishers, self._warn = settings, publishers, warn
-        self._changed = threading.Condition()
+        self.tally, self.transforms = Tally(), TransformTree(limit=POSES_KEPT if timeout else 0)
+        self.pairer = Pairer(max_gap, timeout)
+        if tf_world is not None:
+            self.pairer = TfPairer(max_gap, timeout, self.transforms, tf_world)
+        self.is_live, self.is_closed, self.needs_tf = bool(timeout), False, tf_world is not None
+        self.publishers: Callable[[], set[bytes]] = set  # The ids of those that now send poses.
+        self._room, self._changed = room, threading.Condition()
         self._known_publishers: set[bytes] = set()
         self._last_pose: StampedPose | None = None
-        self._path: bytes | None = None
-        self._last_pose_at = 0.0
+        self._path: bytes | Keyframes | None = None
+        self._followed_path, self._last_pose_at = b"", 0.0
 
-    def add_cloud(self, message: Any) -> None:
-        size = len(message.data) + _MESSAGE_OVERHEAD
+    @classmethod
+    def ahead_of(
+        cls,
+        reading: Reading,
+        transforms: Iterable[Transforms],
+        settings: IngestSettings,
+        computes_poses: bool = False,
+    ) -> "Intake":
+        """A file can be read ahead, so all but its clouds come first."""
+        by_tf = not reading.poses and not computes_poses
+        intake = cls(settings.max_pose_gap, reading.world_frame if by_tf else None)
+        for message in transforms:
+            intake.add(message)
+        for pose in sorted(reading.poses, key=lambda pose: pose.stamp):
+            intake.add(pose)
+        return intake
+
+    def add(
+        self, message: Cloud | StampedPose | Transforms | Keyframes | bytes, size: int = 0
+    ) -> None:
+        """Bytes are a serialised Path. Each is whole, so only the newest is kept."""
         with self._changed:
-            self.tally.received += 1
-            self.tally.note("cloud")
-            stamp = stamp_of(message.header.stamp)
-            self.pairer.add_cloud(WaitingCloud(message, stamp, size, time.monotonic()))
-            while self.pairer.bytes > self._settings.queue_mb * MB and len(self.pairer) > 1:
-                self.pairer.drop_oldest()
-                cause = "clouds come faster than they get poses or are stored, and fill queue_mb"
-                self.tally.drop(RejectedScanError("queue_full", cause))
-            self._changed.notify()
+            if isinstance(message, Cloud):
+                self._add_cloud(message, size)
+            elif isinstance(message, StampedPose):
+                self._add_pose(message)
+            elif isinstance(message, Transforms):
+                self.transforms.add(message)
+                if isinstance(self.pairer, TfPairer) and not message.is_static:
+                    self.tally.poses += 1
+                    self.tally.note("pose")
+            else:
+                self._path = message
+            if len(self.pairer):
+                self._changed.notify()
 
-    def add_pose(self, pose: StampedPose) -> None:
+    def _add_cloud(self, cloud: Cloud, size: int) -> None:
+        self.tally.received += 1
+        self.tally.note("cloud")
+        self.pairer.add_cloud(cloud, size, time.monotonic())
+        while self.pairer.bytes > self._room and len(self.pairer) > 1:
+            self.pairer.drop_oldest()
+            cause = "clouds come faster than they get poses or are stored, and fill queue_mb"
+            self.tally.drop(RejectedScanError("queue_full", cause))
+
+    def _add_pose(self, pose: StampedPose) -> None:
         try:
             pose = self._in_its_run(pose)
         except RejectedScanError as rejection:
             self.tally.ignore(rejection)
             return
-        with self._changed:
-            self.tally.poses += 1
-            self.tally.note("pose")
-            step = self.pairer.add_pose(pose, time.monotonic())
-            if len(self.pairer):
-                self._changed.notify()
-        if step:
+        self.tally.poses += 1
+        self.tally.note("pose")
+        if step := self.pairer.add_pose(pose, time.monotonic()):
             self.tally.clock_steps += 1
-            self._warn(
+            self.tally.warn(
                 f"time stepped back by {show(step)} s, as when a bag loops; stored scans are "
                 "kept, and clouds with their stamps are skipped as duplicates"
             )
@@ -91,25 +124,23 @@ class Intake:
         if time.monotonic() - self._last_pose_at < _PAUSE and self._known_publishers:
             self._last_pose_at = time.monotonic()
             return False
-        known, self._known_publishers = self._known_publishers, self._publishers()
+        known, self._known_publishers = self._known_publishers, self.publishers()
         self._last_pose_at = time.monotonic()
-        if self._settings.append or not self._known_publishers - known:
+        if not self._known_publishers - known:
             return False
         before, now = pose_from_vector(last.vector), pose_from_vector(pose.vector)
         return bool(separation(now, np.eye(4)) < _NEAR_ORIGIN and separation(now, before) > _JUMP)
 
-    def add_path(self, serialised: bytes) -> None:
-        """Each Path is whole, so only the newest is kept."""
-        with self._changed:
-            self._path = serialised
-
-    def take_path(self) -> bytes | None:
+    def take_path(self) -> Keyframes | None:
         with self._changed:
             path, self._path = self._path, None
-        return path
+        if not isinstance(path, bytes):
+            return path
+        followed, self._followed_path = self._followed_path, path[_PATH_STAMP_END:]
+        return None if followed == self._followed_path else parse_path(path)
 
-    def take_scan(self, patience: float) -> Paired | None:
-        """The next cloud that has a pose. Once closed, None means that the queue is empty."""
+    def pair(self, patience: float) -> list[Paired]:
+        """The next cloud that has a pose, if any. Once closed, none means an empty queue."""
         with self._changed:
             while True:
                 try:
@@ -118,13 +149,21 @@ class Intake:
                     self.tally.drop(rejection)
                     continue
                 if paired or self.is_closed or not patience:
-                    return paired
+                    return [paired] if paired else []
                 self._changed.wait(patience)
                 patience = 0
 
-    def drop(self, rejection: RejectedScanError) -> None:
+    def drop(self, error: Exception) -> None:
+        """Count a scan as lost. A file can be read again, so there a worse failure is raised."""
+        if not isinstance(error, RejectedScanError):
+            if not self.is_live:
+                raise error
+            if not isinstance(error, OptMapError):
+                self.tally.warn(traceback.format_exc())
+            reason = "write_failed" if isinstance(error, OptMapError) else "internal_error"
+            error = RejectedScanError(reason, str(error))
         with self._changed:
-            self.tally.drop(rejection)
+            self.tally.drop(error)
 
     def close(self) -> None:
         with self._changed:

@@ -1,45 +1,48 @@
 """Giving each cloud the pose of its stamp, whichever of them arrives first."""
 
-from bisect import bisect_left
+import math
 from collections import deque
 from dataclasses import dataclass
-from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import RejectedScanError
 from optmap_ros.core.geometry import blend, pose_from_vector
 from optmap_ros.core.stamps import SAME_INSTANT, SECOND, show
-from optmap_ros.sources.pose_messages import StampedPose
+from optmap_ros.sources.messages import Cloud, StampedPose
+from optmap_ros.sources.poses.history import STEP_BACK, PoseHistory
+from optmap_ros.sources.poses.transform_tree import TransformTree
 
-_POSES_KEPT = 30_000
-_STEP_BACK = SECOND // 4  # Less than this is a message out of order, not a new clock.
-_GRACE = 2.0  # Seconds for the other stream to follow one whose stamps have stepped back.
-_STAMP = attrgetter("stamp")
+POSES_KEPT = 30_000
+_GRACE = 2.0  # Seconds for one stream to follow another, as when stamps have stepped back.
 
 
 @dataclass
 class WaitingCloud:
-    message: Any
-    stamp: int
+    cloud: Cloud
     size: int
     arrived: float
     epoch: int = 0
 
 
 class Paired(NamedTuple):
-    cloud: WaitingCloud
+    cloud: Cloud
     pose: Array
     source: StampedPose  # For its frames and its run.
 
 
 class Pairer:
-    """Clouds leave in the order they came. An epoch is a stretch in which stamps go forward."""
+    """Clouds leave in the order they came. An epoch is a stretch in which stamps go forward.
+
+    With a `timeout` of 0, every pose is known before the first cloud, and nothing waits.
+    """
 
     def __init__(self, max_gap: float, timeout: float) -> None:
-        self._max_gap, self._timeout = max_gap * SECOND, timeout
+        self.max_gap, self._timeout = max_gap, timeout
         self._clouds: deque[WaitingCloud] = deque()
-        self._poses: dict[int, list[StampedPose]] = {0: []}
+        self._poses = {0: PoseHistory(POSES_KEPT if timeout else 0)}
         self._pose_epoch = self._cloud_epoch = 0
         self._stepped_at = 0.0
         self.bytes = 0
@@ -51,32 +54,23 @@ class Pairer:
 
     def add_pose(self, pose: StampedPose, now: float) -> int:
         """Returns the nanoseconds by which the clock has stepped back, usually 0."""
-        poses = self._poses[self._pose_epoch]
-        # A zero stamp means 'not yet known'. It neither steps the clock back nor is interpolated.
-        step = poses[-1].stamp - pose.stamp if poses and pose.stamp else 0
-        if step > _STEP_BACK:
-            self._poses = {self._pose_epoch: poses, self._pose_epoch + 1: []}
+        history = self._poses[self._pose_epoch]
+        if step := history.step_back_to(pose.stamp) if self._timeout else 0:
+            self._poses = {self._pose_epoch: history, self._pose_epoch + 1: PoseHistory(POSES_KEPT)}
             self._pose_epoch, self._stepped_at = self._pose_epoch + 1, now
-            poses = self._poses[self._pose_epoch]
-        place = bisect_left(poses, pose.stamp, key=_STAMP)
-        repeats = place < len(poses) and poses[place].stamp == pose.stamp
-        poses[place : place + repeats] = [pose]
-        if len(poses) > _POSES_KEPT:
-            del poses[: _POSES_KEPT // 4]
-        self.pose_stamp = poses[-1].stamp
-        return step if step > _STEP_BACK else 0
+        self._poses[self._pose_epoch].add(pose)
+        self.pose_stamp = self._poses[self._pose_epoch].poses[-1].stamp
+        return step
 
-    def add_cloud(self, cloud: WaitingCloud) -> None:
-        if cloud.stamp and self.cloud_stamp and self.cloud_stamp - cloud.stamp > _STEP_BACK:
-            self._cloud_epoch, self._stepped_at = self._cloud_epoch + 1, cloud.arrived
+    def add_cloud(self, cloud: Cloud, size: int, now: float) -> None:
+        if self._timeout and cloud.stamp and (self.cloud_stamp or 0) - cloud.stamp > STEP_BACK:
+            self._cloud_epoch, self._stepped_at = self._cloud_epoch + 1, now
         self.cloud_stamp = cloud.stamp
-        cloud.epoch = self._cloud_epoch
-        self._clouds.append(cloud)
-        self.bytes += cloud.size
+        self._clouds.append(WaitingCloud(cloud, size, now, self._cloud_epoch))
+        self.bytes += size
 
-    def drop_oldest(self) -> WaitingCloud:
-        self.bytes -= self._clouds[0].size
-        return self._clouds.popleft()
+    def drop_oldest(self) -> None:
+        self.bytes -= self._clouds.popleft().size
 
     def next_pair(self, now: float) -> Paired | None:
         """The oldest cloud with its pose, or None if it must wait. Raises if it gets no pose."""
@@ -87,36 +81,73 @@ class Pairer:
                 waiting.epoch = self._pose_epoch
         if not self._clouds:
             return None
-        cloud = self._clouds[0]
-        poses = self._poses.get(cloud.epoch, [])
-        place = bisect_left(poses, cloud.stamp - SAME_INSTANT, key=_STAMP)
-        if place < len(poses):
-            return self._posed(
-                self.drop_oldest(), poses[place - 1] if place else None, poses[place]
-            )
-        is_over = cloud.epoch < self._pose_epoch == self._cloud_epoch
-        if is_over or now - cloud.arrived > self._timeout:
-            self.drop_oldest()
+        oldest = self._clouds[0]
+        is_over = not self._timeout or oldest.epoch < self._pose_epoch == self._cloud_epoch
+        waited = math.inf if is_over else now - oldest.arrived
+        if waited <= self._timeout and not self._is_ready(oldest, waited):
+            return None
+        self.drop_oldest()
+        return self._posed(oldest)
+
+    def _is_ready(self, waiting: WaitingCloud, waited: float) -> bool:
+        poses = self._poses.get(waiting.epoch, PoseHistory()).poses
+        return bool(poses) and poses[-1].stamp >= waiting.cloud.stamp - SAME_INSTANT
+
+    def _posed(self, waiting: WaitingCloud) -> Paired:
+        cloud, history = waiting.cloud, self._poses.get(waiting.epoch, PoseHistory())
+        near = history.around(cloud.stamp - SAME_INSTANT, cloud.stamp - SAME_INSTANT)
+        if not near or near[-1].stamp < cloud.stamp - SAME_INSTANT:
             raise RejectedScanError(
                 "no_pose", f"no pose came for the cloud at {show(cloud.stamp)} s"
             )
-        return None
-
-    def _posed(self, cloud: WaitingCloud, before: StampedPose | None, after: StampedPose) -> Paired:
         if not cloud.stamp and (self.pose_stamp or 0) > 1_000_000 * SECOND:
             raise RejectedScanError("zero_stamp", "the cloud's stamp is zero")
+        before, after = near[0], near[-1]
         if after.stamp - cloud.stamp <= SAME_INSTANT:
             return Paired(cloud, pose_from_vector(after.vector), after)
-        if before is None or not before.stamp:
+        if before is after:
             raise RejectedScanError(
                 "no_pose", f"the cloud at {show(cloud.stamp)} s is older than the poses"
             )
         gap = after.stamp - before.stamp
-        if gap > self._max_gap or before.run != after.run:
+        if gap > self.max_gap * SECOND or before.run != after.run:
             raise RejectedScanError(
-                "pose_gap",
+                "pose_gap" if self._timeout else "no_pose",
                 f"the poses round the cloud at {show(cloud.stamp)} s are {show(gap)} s apart, "
                 "across a restart or above max_pose_gap",
             )
         ends = pose_from_vector(before.vector), pose_from_vector(after.vector)
         return Paired(cloud, blend(*ends, (cloud.stamp - before.stamp) / gap), after)
+
+
+class TfPairer(Pairer):
+    """The poses are those of each cloud's frame in TF. An empty `world` is found there."""
+
+    def __init__(self, max_gap: float, timeout: float, tree: TransformTree, world: str) -> None:
+        super().__init__(max_gap, timeout)
+        self._tree, self._world = tree, world
+
+    def _is_ready(self, waiting: WaitingCloud, waited: float) -> bool:
+        cloud = waiting.cloud
+        if not self._world and waited > _GRACE:  # By now a SLAM's map frame has shown itself too.
+            self._world = next(iter(self._tree.worlds_of(cloud.frame)), "")
+        if self._tree.known_until(self._world, cloud.frame) >= cloud.stamp:
+            return True
+        # A link that never changes may be sent seldom.
+        return waited > _GRACE and self._lookup(cloud) is not None
+
+    def _lookup(self, cloud: Cloud) -> Array | None:
+        stamps = np.array([cloud.stamp])
+        (pose,), (found,) = self._tree.lookup(self._world, cloud.frame, stamps, self.max_gap)
+        return pose if found else None
+
+    def _posed(self, waiting: WaitingCloud) -> Paired:
+        cloud = waiting.cloud
+        self._world = self._world or next(iter(self._tree.worlds_of(cloud.frame)), "")
+        if (pose := self._lookup(cloud)) is None:
+            raise RejectedScanError(
+                "no_pose",
+                f"TF does not place {cloud.frame!r} in {self._world or 'a world frame'} at "
+                f"{show(cloud.stamp)} s",
+            )
+        return Paired(cloud, pose, StampedPose(cloud.stamp, (), self._world, cloud.frame))

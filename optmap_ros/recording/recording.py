@@ -3,6 +3,7 @@
 import time
 from pathlib import Path
 from types import TracebackType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +17,19 @@ from optmap_ros.core.stamps import show
 from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.descriptor.describer import Describer
 from optmap_ros.select.reduced_set import Reducer
+from optmap_ros.store.index import pack_pose, unpack_poses
 from optmap_ros.store.writer import NewScan, StoreWriter
 
 COMMIT_INTERVAL = 0.4  # Seconds. A power cut loses this and the time that a sync takes.
+
+
+class Scan(NamedTuple):
+    stamp: int
+    points: Array  # Float32 x y z intensity in the sensor's frame, all of them returns.
+    pose: Array  # The sensor in the world...
+    mount: Array  # ...and on the body, whose poses the odometry gives.
+    frame: str = ""  # The world's.
+    run: int = 0  # Goes up when the odometry restarts.
 
 
 def load_describer(settings: IngestSettings) -> Describer:
@@ -47,6 +58,8 @@ class Recording:
         meta.update(weights=identity, reduction_threshold=self._settings.reduction_threshold)
         self._reducer = Reducer.restored(meta)
         self._last_commit = time.monotonic()
+        newest = self.writer.index.execute("SELECT mount FROM scans ORDER BY id DESC LIMIT 1")
+        self._mount = unpack_poses(newest.fetchone() or [pack_pose(np.eye(4))])[0]
 
     @property
     def folder(self) -> Path:
@@ -62,8 +75,11 @@ class Recording:
         self.writer.meta["frame"] = known or frame or None
 
     def note_mount(self, mount: Array) -> None:
-        """The sensor in the frame that corrected trajectories describe."""
-        self.writer.meta["mount"] = mount.tolist()
+        """The sensor in the frame that corrected trajectories describe, for every scan."""
+        self._mount = np.array(mount, np.float64)
+        self.commit()
+        with self.writer.transaction():
+            self.writer.index.execute("UPDATE scans SET mount = ?", (pack_pose(self._mount),))
 
     def add(self, stamp: int, points: Array, pose: Array, in_world: bool = False) -> None:
         """Store n x 3 or n x 4 points, given the sensor's 4 x 4 pose and a stamp in nanoseconds.
@@ -73,13 +89,23 @@ class Recording:
         stamp, pose = int(stamp), np.array(pose, np.float64)
         if pose.shape != (4, 4) or not (np.abs(pose) < MAX_COORDINATE).all():
             raise RejectedScanError("bad_pose", "the pose is not a finite 4 x 4 matrix")
-        if self.writer.holds(stamp):
-            raise RejectedScanError("duplicate", f"the scan at {show(stamp)} s is already stored")
         measured = measured_points(np.asarray(points), pose if in_world else None)
-        descriptor = self._describer.describe(measured)
-        reducer, verdict = self._reducer.after(descriptor, pose, self._settings.reduction_threshold)
-        kept = measured if verdict.reduced or not self._settings.reduced_only else None
-        self.writer.append(NewScan(stamp, pose, kept, descriptor, *verdict))
+        self.add_scan(Scan(stamp, measured, pose, self._mount))
+
+    def add_scan(self, scan: Scan) -> None:
+        if self.writer.odometry_at(scan.stamp) is not None:
+            raise RejectedScanError(
+                "duplicate", f"the scan at {show(scan.stamp)} s is already stored"
+            )
+        descriptor, threshold = (
+            self._describer.describe(scan.points),
+            self._settings.reduction_threshold,
+        )
+        reducer, verdict = self._reducer.after(descriptor, scan.pose, threshold)
+        kept = scan.points if verdict.reduced or not self._settings.reduced_only else None
+        self.writer.append(
+            NewScan(scan.stamp, scan.pose, kept, descriptor, *verdict, 0, scan.mount)
+        )
         self._reducer = reducer
 
     def correct(self, keyframes: Trajectory, frame: str = "") -> None:

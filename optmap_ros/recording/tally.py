@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from optmap_ros.core.errors import RejectedScanError
@@ -24,6 +25,16 @@ class Tally:
     ignored: Counter[str] = field(default_factory=Counter)  # Poses and paths, by reason.
     last: dict[str, float] = field(default_factory=dict)  # When each kind of event last happened.
     fault: str = ""
+    first_causes: dict[str, str] = field(default_factory=dict)  # Of each reason in `dropped`.
+    resumed: int = 0  # Of a file's scans, those that an earlier ingest stored.
+    unreadable: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warn: Callable[[str], None] = lambda text: None
+
+    def say(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+            self.warn(text)
 
     def note(self, event: str) -> None:
         self.last[event] = time.monotonic()
@@ -36,7 +47,11 @@ class Tally:
         self.note("fault")
 
     def drop(self, rejection: RejectedScanError) -> None:
+        if rejection.reason == "unreadable":
+            self.unreadable.append(str(rejection))
+            return
         self.dropped[rejection.reason] += 1
+        self.first_causes.setdefault(rejection.reason, str(rejection))
         self.note_fault(f"dropping scans ({rejection.reason}): {rejection}")
 
     def ignore(self, rejection: RejectedScanError) -> None:

@@ -7,16 +7,14 @@ from pathlib import Path
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.settings import IngestSettings
 from optmap_ros.sources.bags.bag_file import bag_paths, open_bag
-from optmap_ros.sources.bags.source import bag_source
+from optmap_ros.sources.bags.bag_source import bag_source
+from optmap_ros.sources.folders.folder_source import folder_source
 from optmap_ros.sources.folders.scan_files import SCAN_SUFFIXES, find_scans
-from optmap_ros.sources.folders.source import folder_source
-from optmap_ros.sources.scan_source import ScanSource, SourceOptions
+from optmap_ros.sources.source import Source, SourceOptions
 
 
 @contextmanager
-def open_source(
-    path: Path, options: SourceOptions, settings: IngestSettings
-) -> Iterator[ScanSource]:
+def open_source(path: Path, options: SourceOptions, settings: IngestSettings) -> Iterator[Source]:
     if not path.exists():
         raise OptMapError(f"{path} does not exist")
     bag = bag_paths(path)

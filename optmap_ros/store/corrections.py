@@ -67,18 +67,20 @@ class PoseCorrector:
         skipped = max(0, int(np.searchsorted(self._keyframes.stamps, self._outdated_from)) - 3)
         keyframes = Trajectory(self._keyframes.stamps[skipped:], self._keyframes.poses[skipped:])
         rows = self._index.execute(
-            "SELECT id, stamp, odometry, pose, sampled_pose FROM scans WHERE stamp >= ? "
+            "SELECT id, stamp, odometry, pose, sampled_pose, mount FROM scans WHERE stamp >= ? "
             "ORDER BY stamp",
             (int(keyframes.stamps[0]) - _CONTEXT if skipped else _EARLIEST,),
         ).fetchall()
         if not rows:
             return None
         ids, stamps, *blobs = zip(*rows, strict=True)
-        odometry, current, sampled = map(unpack_poses, blobs)
-        result = corrected_poses(Trajectory(np.array(stamps), odometry), keyframes)
+        odometry, current, sampled, mounts = map(unpack_poses, blobs)
+        body = Trajectory.of(list(stamps), odometry @ invert(mounts))
+        result = corrected_poses(body, keyframes)
         if result is None:
             return None
-        poses, first_keyframe = result
+        corrected, first_keyframe = result
+        poses = corrected[np.searchsorted(body.stamps, stamps)] @ mounts
         moved = separation(poses, current) > _NEGLIGIBLE
         if skipped:
             moved &= np.array(stamps) >= first_keyframe - KEYFRAME_TOLERANCE

@@ -15,22 +15,24 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 INDEX_FILE = "index.sqlite3"
 _APPLICATION_ID = int.from_bytes(b"OptM", "big")
-_SCHEMA = f"""
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
-BEGIN;
-CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
-CREATE TABLE scans (
-    id INTEGER PRIMARY KEY, stamp INTEGER NOT NULL UNIQUE,
+_SCANS = """CREATE TABLE scans (
+    id INTEGER PRIMARY KEY, stamp INTEGER NOT NULL,
     odometry BLOB NOT NULL, pose BLOB NOT NULL, sampled_pose BLOB NOT NULL,
     step REAL NOT NULL, weight REAL NOT NULL, reduced INTEGER NOT NULL, points INTEGER NOT NULL,
     segment INTEGER, start INTEGER, length INTEGER, checksum INTEGER,
-    stale INTEGER NOT NULL DEFAULT 0
+    stale INTEGER NOT NULL DEFAULT 0, sensor INTEGER NOT NULL DEFAULT 0, mount BLOB NOT NULL,
+    UNIQUE (stamp, sensor)
 );
 CREATE INDEX stale_scans ON scans (id) WHERE stale;
+"""
+_SCHEMA = f"""BEGIN;
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+{_SCANS}
 CREATE TABLE descriptors (id INTEGER PRIMARY KEY, descriptor BLOB NOT NULL);
 CREATE TABLE samples (id INTEGER PRIMARY KEY, voxels INTEGER NOT NULL, hashes BLOB NOT NULL);
 COMMIT;
@@ -68,6 +70,21 @@ def create_index(path: Path) -> None:
         index.execute("PRAGMA journal_mode = WAL")
 
 
+def format_of(index: sqlite3.Connection) -> int:
+    return int(index.execute("PRAGMA user_version").fetchone()[0])
+
+
+def migrate(index: sqlite3.Connection) -> None:
+    """In one transaction, so that a kill leaves one format or the other. No point file changes."""
+    if format_of(index) == 1:
+        mount = pack_pose(np.array(read_meta(index).get("mount", np.eye(4))))
+        index.executescript(
+            f"""BEGIN IMMEDIATE; DROP INDEX stale_scans; ALTER TABLE scans RENAME TO old; {_SCANS}
+            INSERT INTO scans SELECT *, 0, x'{mount.hex()}' FROM old; DROP TABLE old;
+            DELETE FROM meta WHERE key = 'mount'; PRAGMA user_version = 2; COMMIT;"""
+        )
+
+
 def require_index(store: Path) -> Path:
     if not (store / INDEX_FILE).is_file():
         cause = f"it has no {INDEX_FILE}" if store.exists() else "it does not exist"
@@ -84,8 +101,7 @@ def connect(path: Path, options: str) -> sqlite3.Connection:
     try:
         if index.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
             raise OptMapError(f"{path} is not an OptMap index")
-        version = index.execute("PRAGMA user_version").fetchone()[0]
-        if version > FORMAT_VERSION:
+        if (version := format_of(index)) > FORMAT_VERSION:
             raise OptMapError(
                 f"{path.parent} has store format version {version}, newer than version "
                 f"{FORMAT_VERSION}, which this OptMap reads; upgrade OptMap"

@@ -8,7 +8,14 @@ from optmap_ros.core.errors import DamagedScanError, OptMapError
 from optmap_ros.core.files import PathLike, user_path
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.stamps import SECOND
-from optmap_ros.store.index import INDEX_FILE, frame_of, read_meta, snapshot, unpack_poses
+from optmap_ros.store.index import (
+    INDEX_FILE,
+    format_of,
+    frame_of,
+    read_meta,
+    snapshot,
+    unpack_poses,
+)
 from optmap_ros.store.point_files import POINTS_FOLDER, Location, read_block
 from optmap_ros.store.runs import later_runs, named_run
 
@@ -53,7 +60,7 @@ def info(store: PathLike) -> StoreInfo:
             :, :3, 3
         ]
         meta = read_meta(index)
-        version = index.execute("PRAGMA user_version").fetchone()[0]
+        version = format_of(index)
     return StoreInfo(
         path=str(folder),
         scans=scans,

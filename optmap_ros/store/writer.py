@@ -3,7 +3,7 @@
 import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from optmap_ros.store.folder import ensure_store, lock
 from optmap_ros.store.index import (
     INDEX_FILE,
     connect,
+    migrate,
     pack_pose,
     read_meta,
     unpack_poses,
@@ -37,6 +38,8 @@ class NewScan:
     step: float
     weight: float
     reduced: bool
+    sensor: int = 0
+    mount: Array = field(default_factory=lambda: np.eye(4))  # The sensor on the body.
 
 
 class StoreWriter:
@@ -49,6 +52,7 @@ class StoreWriter:
             resources.enter_context(lock(folder))
             self.index = resources.enter_context(closing(connect(folder / INDEX_FILE, "mode=rw")))
             self.index.execute("PRAGMA synchronous = FULL")
+            migrate(self.index)
             self.meta = read_meta(self.index)
             self._committed_meta = dict(self.meta)
             (self._last_id,) = self.index.execute("SELECT ifnull(max(id), 0) FROM scans").fetchone()
@@ -58,7 +62,7 @@ class StoreWriter:
             self._points = resources.enter_context(closing(PointWriter(folder, *(end or (0, 0)))))
             self._corrector = PoseCorrector(self.index)
             self._resources = resources.pop_all()
-        self._pending: dict[int, tuple[tuple[Any, ...], bytes, VoxelSample | None]] = {}
+        self._pending: dict[tuple[int, int], tuple[tuple[Any, ...], bytes, VoxelSample | None]] = {}
         self._offered_frame = ""
         self.bytes = bytes_on_disk(folder)
 
@@ -82,14 +86,12 @@ class StoreWriter:
     def __len__(self) -> int:
         return int(self._last_id) + len(self._pending)
 
-    def holds(self, stamp: int) -> bool:
-        found = self.index.execute("SELECT 1 FROM scans WHERE stamp = ?", (stamp,)).fetchone()
-        return found is not None or stamp in self._pending
-
-    def odometry_at(self, stamp: int) -> Array | None:
-        """The uncorrected pose of the committed scan with this stamp."""
+    def odometry_at(self, stamp: int, sensor: int = 0) -> Array | None:
+        """The uncorrected pose of the scan with this stamp."""
+        if pending := self._pending.get((stamp, sensor)):
+            return unpack_poses(pending[0][1:2])[0]
         found = self.index.execute(
-            "SELECT odometry FROM scans WHERE stamp = ?", (stamp,)
+            "SELECT odometry FROM scans WHERE stamp = ? AND sensor = ?", (stamp, sensor)
         ).fetchone()
         return unpack_poses(found)[0] if found else None
 
@@ -106,14 +108,26 @@ class StoreWriter:
                 location = self._points.append(block)
             self.bytes += len(block) + sample.hashes.nbytes + scan.descriptor.nbytes
         poses = (pack_pose(scan.odometry), pack_pose(pose), pack_pose(pose))
-        row = (scan.stamp, *poses, scan.step, scan.weight, scan.reduced, count, *location)
-        self._pending[scan.stamp] = (row, scan.descriptor.astype("<f4").tobytes(), sample)
+        row: tuple[Any, ...] = (
+            scan.stamp,
+            *poses,
+            scan.step,
+            scan.weight,
+            scan.reduced,
+            count,
+            *location,
+        )
+        row += (False, scan.sensor, pack_pose(scan.mount))
+        self._pending[scan.stamp, scan.sensor] = (
+            row,
+            scan.descriptor.astype("<f4").tobytes(),
+            sample,
+        )
 
     def correct(self, keyframes: Trajectory, frame: str = "") -> None:
         """Poses of the odometry's child frame, which the sensor may be mounted away from."""
         self._offered_frame = frame
-        mount = np.array(self.meta.get("mount", np.eye(4)))
-        self._corrector.offer(Trajectory(keyframes.stamps, keyframes.poses @ mount))
+        self._corrector.offer(keyframes)
 
     def commit(self) -> int | None:
         """Returns how many scans a correction moved; None if it matched no scan's time.
@@ -127,10 +141,7 @@ class StoreWriter:
             for scan, (row, descriptor, sample) in enumerate(
                 self._pending.values(), self._last_id + 1
             ):
-                self.index.execute(
-                    "INSERT INTO scans VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)",
-                    (scan, *row),
-                )
+                self.index.execute(f"INSERT INTO scans VALUES (?{', ?' * len(row)})", (scan, *row))
                 if sample is not None:
                     self.index.execute("INSERT INTO descriptors VALUES (?, ?)", (scan, descriptor))
                     self._put_sample(scan, sample)

@@ -2,12 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.sources.folders.scan_files import visible_entries
+from optmap_ros.sources.messages import Cloud, Sweep, cloud_of
+from optmap_ros.sources.point_cloud2 import decode_cloud
 
 BAG_SUFFIXES = (".bag", ".mcap", ".db3")
 
@@ -66,6 +70,19 @@ class Bag:
 
     def messages(self, topic: str) -> Iterator[Any]:
         return (self.decode(*entry) for entry in self.serialised([topic]))
+
+    def clouds(self, topic: str) -> list[Cloud]:
+        """Only their headers are kept. Reading one moves a cursor through the bag."""
+        cursor, passed = self.messages(topic), 0
+
+        def read(number: int) -> Sweep:
+            nonlocal cursor, passed
+            if number < passed:
+                cursor, passed = self.messages(topic), 0
+            skipped, passed = number - passed, number + 1
+            return Sweep(decode_cloud(next(islice(cursor, skipped, None))))
+
+        return [cloud_of(m, topic, partial(read, n)) for n, m in enumerate(self.messages(topic))]
 
 
 @contextmanager

@@ -3,7 +3,9 @@
 import numpy as np
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.errors import OptMapError, RejectedScanError
+from optmap_ros.core.points import measured_points
+from optmap_ros.sources.messages import Cloud, StampedPose, stamped_poses
 
 
 class KissOdometry:
@@ -17,6 +19,17 @@ class KissOdometry:
         self._config.data.deskew = False  # Per-point times are not read.
         self._config.registration.max_num_threads = 1  # Repeatable, so that an ingest can resume.
         self._icp: KissICP | None = None
+
+    def with_pose(self, cloud: Cloud) -> list[Cloud | StampedPose]:
+        """The messages that an odometry node would send for a cloud."""
+        try:
+            sweep = cloud.read()
+            pose = self.register(measured_points(sweep.points))
+        except RejectedScanError:  # The pipeline reads it again, and counts the cause.
+            pose = np.eye(4) if self._icp is None else np.array(self._icp.last_pose)
+        else:
+            cloud = cloud._replace(read=lambda: sweep)
+        return [stamped_poses([cloud.stamp], pose[None])[0]._replace(child=cloud.frame), cloud]
 
     def register(self, points: Array) -> Array:
         """The pose of the next scan, given its finite points."""

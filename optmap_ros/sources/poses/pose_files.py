@@ -1,7 +1,7 @@
 """Reading trajectories: TUM, KITTI, CSV, g2o and LIO-SAM's transformations.pcd."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timezone
 from pathlib import Path
 
@@ -21,6 +21,7 @@ from optmap_ros.sources.poses.pose_columns import (
     Columns,
     columns_of,
 )
+from optmap_ros.sources.source import SourceOptions
 from optmap_ros.sources.text_files import (
     TextTable,
     cells_of,
@@ -178,3 +179,17 @@ def read_calibration(path: Path) -> Array | None:
 def in_lidar_frame(camera_poses: Array, calibration: Array) -> Array:
     """The LiDAR's poses, in a world whose axes are the LiDAR's, so that z is up."""
     return invert(calibration) @ camera_poses @ calibration
+
+
+def load_poses(
+    path: Path, options: SourceOptions, notes: list[str], found_calib: Path | None = None
+) -> PoseTable:
+    table = read_poses(path, options.quaternion_order)
+    calib = options.calib or (found_calib if table.is_kitti else None)
+    calibration = read_calibration(calib) if calib else None
+    if calibration is None:
+        if options.calib:
+            raise OptMapError(f"{options.calib} has no `Tr:` line, the LiDAR in the camera's frame")
+        return table
+    notes.append(f"the poses were taken as KITTI camera poses, and converted with {calib}")
+    return replace(table, poses=in_lidar_frame(table.poses, calibration))

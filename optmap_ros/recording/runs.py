@@ -1,13 +1,13 @@
-"""The store of a live run: which folder it gets, and whether the disk has room for it."""
+"""Which folder each run gets, and whether the disk has room for it."""
 
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from optmap_ros.core.errors import OptMapError, RejectedScanError
-from optmap_ros.core.settings import RecorderSettings
-from optmap_ros.recording.recording import Recording, load_describer
+from optmap_ros.core.settings import IngestSettings, RecorderSettings
+from optmap_ros.recording.recording import Recording, Scan, load_describer
 from optmap_ros.store.folder import ensure_store, lock
 from optmap_ros.store.index import INDEX_FILE
 from optmap_ros.store.runs import RUNS_FOLDER, newest_run, next_run
@@ -32,25 +32,43 @@ def _naming_failures(root: Path) -> Iterator[None]:
         raise OptMapError(f"cannot write to the store {root}: {error.strerror}") from error
 
 
-class LiveStore:
-    def __init__(self, root: Path, settings: RecorderSettings) -> None:
-        self._root, self._settings = root, settings
-        self._describer = load_describer(settings)
+class Runs:
+    def __init__(self, root: Path, settings: IngestSettings, first: Path | None = None) -> None:
+        self.root, self._describer = root, load_describer(settings)
+        self._settings = settings
+        self.recording = Recording(first or root, settings, self._describer)
+
+    def start_new_run(self) -> bool:
+        """Unless this one is still empty."""
+        if has_scans := len(finished := self.recording.writer) > 0:
+            self.recording = Recording(next_run(self.root), self._settings, self._describer)
+            finished.close()
+        return has_scans
+
+    def require_room(self, scan: Scan) -> None:
+        """A file can be read again, so its ingest goes on until the disk refuses."""
+
+    def close(self) -> None:
+        self.recording.writer.close()
+
+
+class LiveRuns(Runs):
+    """`current` gives the settings as they now are."""
+
+    def __init__(self, root: Path, current: Callable[[], RecorderSettings]) -> None:
+        self._current, settings = current, current()
         with ExitStack() as resources, _naming_failures(root):
             if settings.store and not root.exists():
                 ensure_store(root)
             root.mkdir(parents=True, exist_ok=True)
             # Held across runs, so that a second recorder does not start a run of its own.
             resources.enter_context(lock(root, ".recorder.lock"))
-            self.recording = Recording(_run_to_write(root, settings), settings, self._describer)
+            super().__init__(root, settings, _run_to_write(root, settings))
             self._resources = resources.pop_all()
 
-    def start_new_run(self) -> None:
-        finished = self.recording
-        self.recording = Recording(next_run(self._root), self._settings, self._describer)
-        finished.writer.close()
-
-    def require_room(self, size: int, min_free_mb: float, max_store_mb: float) -> None:
+    def require_room(self, scan: Scan) -> None:
+        size, settings = 8 * len(scan.points), self._current()
+        min_free_mb, max_store_mb = settings.min_free_mb, settings.max_store_mb
         writer = self.recording.writer
         if max_store_mb and writer.bytes + size > max_store_mb * MB:
             raise RejectedScanError(
@@ -65,5 +83,5 @@ class LiveStore:
             )
 
     def close(self) -> None:
-        self.recording.writer.close()
+        super().close()
         self._resources.close()

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from optmap_ros.core.arrays import Array
-from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.errors import OptMapError, RejectedScanError
 from optmap_ros.core.settings import IngestSettings
 from optmap_ros.core.stamps import SAME_INSTANT, SECOND, show_span
 from optmap_ros.core.trajectory import Trajectory
@@ -17,15 +16,13 @@ from optmap_ros.sources.folders.scan_files import (
     stamps_in_names,
     visible_entries,
 )
-from optmap_ros.sources.frames import configured_mount
+from optmap_ros.sources.messages import Cloud, Sweep, stamped_poses
 from optmap_ros.sources.poses.pose_files import (
     PoseTable,
-    in_lidar_frame,
-    read_calibration,
-    read_poses,
+    load_poses,
     read_times,
 )
-from optmap_ros.sources.scan_source import ScanSource, SourceOptions, SourceScan
+from optmap_ros.sources.source import Reading, Source, SourceOptions
 
 _POSE_FILES = ("poses.txt", "poses.csv", "poses.tum", "optimized_poses.txt")
 _ASSUMED_PERIOD = SECOND // 10
@@ -35,20 +32,6 @@ def _beside(scans: Path, *names: str) -> Path | None:
     folders = [scans, scans.parent] if scans.name.lower() in SCAN_FOLDERS else [scans]
     files = {e.name.lower(): e for folder in folders[::-1] for e in visible_entries(folder)}
     return next((files[name] for name in names if name in files), None)
-
-
-def load_poses(
-    path: Path, options: SourceOptions, notes: list[str], found_calib: Path | None = None
-) -> PoseTable:
-    table = read_poses(path, options.quaternion_order)
-    calib = options.calib or (found_calib if table.is_kitti else None)
-    calibration = read_calibration(calib) if calib else None
-    if calibration is None:
-        if options.calib:
-            raise OptMapError(f"{options.calib} has no `Tr:` line, the LiDAR in the camera's frame")
-        return table
-    notes.append(f"the poses were taken as KITTI camera poses, and converted with {calib}")
-    return replace(table, poses=in_lidar_frame(table.poses, calibration))
 
 
 def _distinct(stamps: list[int], notes: list[str]) -> list[int]:
@@ -62,14 +45,12 @@ def _distinct(stamps: list[int], notes: list[str]) -> list[int]:
     return list(taken)
 
 
-def _poses_of_scans(
-    count: int, stamps: list[int] | None, table: PoseTable, max_gap: float
-) -> list[Array | None]:
+def _pairs_by_time(stamps: list[int] | None, table: PoseTable, count: int, max_gap: float) -> bool:
     """By time where both sides have times that meet, else line by line."""
     if stamps and table.stamps and stamps != table.stamps:
-        poses, found = Trajectory.of(table.stamps, table.poses).at(np.array(stamps), max_gap)
+        _, found = Trajectory.of(table.stamps, table.poses).at(np.array(stamps), max_gap)
         if found.all() or (found.any() and len(table.poses) != count):
-            return [pose if known else None for pose, known in zip(poses, found, strict=True)]
+            return True
         if len(table.poses) != count:
             raise OptMapError(
                 f"the {count} scans' times ({show_span(stamps)}) miss those of the "
@@ -82,12 +63,21 @@ def _poses_of_scans(
             f"there are {count} scans but {len(table.poses)} poses; give one pose a scan, or "
             f"{remedy}the scans' times with --times"
         )
-    return list(table.poses)
+    return False
+
+
+def _sweep(file: Path) -> Sweep:
+    try:
+        return Sweep(read_scan(file))
+    except RejectedScanError:
+        raise
+    except OptMapError as error:
+        raise RejectedScanError("unreadable", str(error)) from error
 
 
 def folder_source(
     files: list[Path], strays: list[Path], options: SourceOptions, settings: IngestSettings
-) -> ScanSource:
+) -> Source:
     folder, count, notes = files[0].parent, len(files), []
     if others := [stray.name for stray in strays if stray != options.poses]:
         notes.append(
@@ -117,18 +107,12 @@ def folder_source(
                 f"{times_file} has {len(times)} times for {count} scans; --times takes one a scan"
             )
 
-    poses = (
-        _poses_of_scans(count, stamps, table, settings.max_pose_gap) if table else [None] * count
-    )
+    by_time = table and _pairs_by_time(stamps, table, count, settings.max_pose_gap)
     stamps = stamps or (table.stamps if table else None)
     if stamps is None:
         stamps = [number * _ASSUMED_PERIOD for number in range(count)]
         notes.append("the scans have no usable times, so they are 0.1 s apart from 0; see --times")
-    mount, in_world = configured_mount(settings), settings.cloud_frame == "world"
-    if mount is not None:
-        poses = [None if pose is None else pose @ mount for pose in poses]
-    scans = [
-        SourceScan(stamp, partial(read_scan, file), pose, in_world, mount)
-        for file, stamp, pose in zip(files, _distinct(stamps, notes), poses, strict=True)
-    ]
-    return ScanSource(scans, count, options.world_frame or "", notes)
+    stamps = _distinct(stamps, notes)
+    clouds = [Cloud(at, partial(_sweep, file)) for at, file in zip(stamps, files, strict=True)]
+    poses = stamped_poses(by_time and table.stamps or stamps, table.poses) if table else []
+    return Source([Reading(clouds, poses, settings.world_frame)], notes=notes)

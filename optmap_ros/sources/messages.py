@@ -1,14 +1,15 @@
-"""Poses out of ROS messages, from rclpy or from a bag."""
+"""The messages that topics, bags and folders all yield, and making them from ROS's own."""
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import RejectedScanError
-from optmap_ros.core.geometry import MAX_COORDINATE, pose_from_vector
+from optmap_ros.core.geometry import MAX_COORDINATE, pose_from_vector, pose_to_vector
 from optmap_ros.core.stamps import SECOND, stamp_of
 from optmap_ros.core.trajectory import Trajectory
 
@@ -17,6 +18,17 @@ POSE_TYPES = (
     "geometry_msgs/msg/PoseStamped",
     "geometry_msgs/msg/PoseWithCovarianceStamped",
 )
+
+
+class Sweep(NamedTuple):
+    points: Array  # x y z intensity, no-returns included.
+
+
+class Cloud(NamedTuple):
+    stamp: int
+    read: Callable[[], Sweep]
+    frame: str = ""
+    topic: str = ""
 
 
 class StampedPose(NamedTuple):
@@ -32,8 +44,24 @@ class StampedPose(NamedTuple):
         return finite and math.hypot(*self.vector[3:]) >= 1e-3
 
 
+class Transforms(NamedTuple):
+    links: list[StampedPose]
+    is_static: bool
+
+
+class Keyframes(NamedTuple):
+    """A loop-closed trajectory."""
+
+    trajectory: Trajectory
+    frame: str
+
+
 def frame_name(frame_id: str) -> str:
     return frame_id.lstrip("/")
+
+
+def cloud_of(message: Any, topic: str, read: Callable[[], Sweep]) -> Cloud:
+    return Cloud(stamp_of(message.header.stamp), read, frame_name(message.header.frame_id), topic)
 
 
 def _stamped(message: Any, position: Any, turn: Any) -> StampedPose:
@@ -51,21 +79,27 @@ def pose_of(message: Any) -> StampedPose:
     return _stamped(message, pose.position, pose.orientation)
 
 
-def transform_of(message: Any) -> StampedPose:
-    return _stamped(message, message.transform.translation, message.transform.rotation)
+def transforms_of(message: Any, topic: str) -> Transforms:
+    links = [_stamped(t, t.transform.translation, t.transform.rotation) for t in message.transforms]
+    return Transforms(links, topic.endswith("tf_static"))
 
 
-def trajectory_of(poses: Sequence[StampedPose]) -> Trajectory | None:
-    """Of the valid poses; None if there are none."""
-    valid = [pose for pose in poses if pose.is_valid]
-    if not valid:
-        return None
-    matrices = pose_from_vector(np.array([pose.vector for pose in valid]))
-    return Trajectory.of([pose.stamp for pose in valid], matrices)
+def keyframes_of(path: Any) -> Keyframes | None:
+    valid = [pose for pose in map(pose_of, path.poses) if pose.is_valid]
+    return Keyframes(trajectory_of(valid), frame_name(path.header.frame_id)) if valid else None
 
 
-def parse_path(serialised: bytes) -> tuple[str, Trajectory | None]:
-    """The frame and poses of a nav_msgs/Path in CDR, many times faster than rclpy builds them."""
+def stamped_poses(stamps: Sequence[int], poses: Array) -> list[StampedPose]:
+    return list(map(StampedPose, stamps, map(tuple, pose_to_vector(poses).tolist())))
+
+
+def trajectory_of(poses: Sequence[StampedPose]) -> Trajectory:
+    matrices = pose_from_vector(np.array([pose.vector for pose in poses]))
+    return Trajectory.of([pose.stamp for pose in poses], matrices)
+
+
+def parse_path(serialised: bytes) -> Keyframes | None:
+    """From a nav_msgs/Path in CDR, many times faster than rclpy builds them."""
     order = "<" if serialised[1] & 1 else ">"
     body = memoryview(serialised)[4:]  # Alignment counts from after the encapsulation header.
     header, vector = struct.Struct(order + "iII"), struct.Struct(order + "7d")
@@ -86,7 +120,6 @@ def parse_path(serialised: bytes) -> tuple[str, Trajectory | None]:
     valid = (np.abs(vectors) < MAX_COORDINATE).all(axis=1)
     valid[valid] = np.linalg.norm(vectors[valid, 3:], axis=1) >= 1e-3
     if not valid.any():
-        return frame_name(frame), None
-    return frame_name(frame), Trajectory.of(
-        np.array(stamps)[valid], pose_from_vector(vectors[valid])
-    )
+        return None
+    trajectory = Trajectory.of(np.array(stamps)[valid], pose_from_vector(vectors[valid]))
+    return Keyframes(trajectory, frame_name(frame))
