@@ -12,6 +12,7 @@ from optmap_ros.core.errors import RejectedScanError
 from optmap_ros.core.geometry import MAX_COORDINATE, pose_from_vector, pose_to_vector
 from optmap_ros.core.stamps import SECOND, stamp_of
 from optmap_ros.core.trajectory import Trajectory
+from optmap_ros.sources.point_times import TIME_NAMES
 
 POSE_TYPES = (
     "nav_msgs/msg/Odometry",
@@ -22,6 +23,7 @@ POSE_TYPES = (
 
 class Sweep(NamedTuple):
     points: Array  # x y z intensity, no-returns included.
+    times: Array | None = None  # Of each point, in seconds from the cloud's stamp.
 
 
 class Cloud(NamedTuple):
@@ -29,6 +31,7 @@ class Cloud(NamedTuple):
     read: Callable[[], Sweep]
     frame: str = ""
     topic: str = ""
+    has_times: bool = False  # Its sweep may, so the poses round its stamp are needed too.
 
 
 class StampedPose(NamedTuple):
@@ -61,7 +64,8 @@ def frame_name(frame_id: str) -> str:
 
 
 def cloud_of(message: Any, topic: str, read: Callable[[], Sweep]) -> Cloud:
-    return Cloud(stamp_of(message.header.stamp), read, frame_name(message.header.frame_id), topic)
+    header, has_times = message.header, any(f.name.lower() in TIME_NAMES for f in message.fields)
+    return Cloud(stamp_of(header.stamp), read, frame_name(header.frame_id), topic, has_times)
 
 
 def _stamped(message: Any, position: Any, turn: Any) -> StampedPose:

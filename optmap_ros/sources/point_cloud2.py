@@ -7,7 +7,10 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import RejectedScanError
 from optmap_ros.core.points import require_storable_count
+from optmap_ros.core.stamps import stamp_of
 from optmap_ros.sources.columns import INTENSITY_NAMES, require_xyz, xyzi
+from optmap_ros.sources.messages import Sweep
+from optmap_ros.sources.point_times import TIME_NAMES, sweep_times
 
 CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
 LIVOX_ADVICE = "the Livox driver sends PointCloud2 in place of CustomMsg with xfer_format 0"
@@ -21,12 +24,12 @@ def _record_type(cloud: Any) -> np.dtype:
     layout: dict[str, tuple[np.dtype, int]] = {}
     for field in cloud.fields:
         name = field.name.lower()
-        if name not in ("x", "y", "z", *INTENSITY_NAMES) or name in layout:
+        if name not in ("x", "y", "z", *INTENSITY_NAMES, *TIME_NAMES) or name in layout:
             continue
         kind = np.dtype("<>"[bool(cloud.is_bigendian)] + _DATATYPES.get(field.datatype, "V0"))
         if kind.itemsize and field.offset + kind.itemsize <= cloud.point_step:
             layout[name] = (kind, field.offset)
-        elif name not in INTENSITY_NAMES:
+        elif name in ("x", "y", "z"):
             raise RejectedScanError(
                 "bad_cloud",
                 f"the field {name} (datatype {field.datatype}, offset {field.offset}) does not "
@@ -46,6 +49,10 @@ def _record_type(cloud: Any) -> np.dtype:
 
 def decode_cloud(cloud: Any) -> Array:
     """n x 4 x y z intensity, no-returns included. May share the message's memory."""
+    return decode_sweep(cloud).points
+
+
+def decode_sweep(cloud: Any) -> Sweep:
     height, width, data = int(cloud.height), int(cloud.width), np.frombuffer(cloud.data, np.uint8)
     if not height * width:
         raise RejectedScanError("empty_cloud", "the cloud has no points")
@@ -65,6 +72,11 @@ def decode_cloud(cloud: Any) -> Array:
             "short_data", f"{height} rows of {row_step} bytes do not fit in {len(data):,} bytes"
         )
     if record == _PACKED and row_step == row_bytes:
-        return data[: height * row_bytes].view(np.float32).reshape(-1, 4)
+        return Sweep(data[: height * row_bytes].view(np.float32).reshape(-1, 4))
     records: Array = np.ndarray((height, width), record, data, strides=(row_step, record.itemsize))
-    return xyzi({name: records[name] for name in record.names or ()})
+    fields = {name: records[name] for name in record.names or ()}
+    clocks = [name for name in fields if name in TIME_NAMES]
+    if len({record.fields[name][1] for name in clocks}) < len(clocks):  # type: ignore[index]
+        clocks = []  # DLIO lays three kinds over each other, in clouds that it has deskewed.
+    found = (sweep_times(fields[name], stamp_of(cloud.header.stamp)) for name in clocks)
+    return Sweep(xyzi(fields), next((times for times in found if times is not None), None))

@@ -23,7 +23,11 @@ class Reading:
     clouds: Sequence[Cloud]  # Each can be read at any time, and most cheaply in this order.
     poses: Sequence[StampedPose] = ()  # In any order. With none, they come from TF...
     world_frame: str = ""  # ...in this frame.
-    notes: Sequence[str] = ()
+    notes: Sequence[str] = ()  # Said if it is taken.
+    name: str = ""  # Ends 'the scans agree best with ...', such as 'the quaternions as w x y z'.
+    flag: str = ""  # What the user would add to state it, such as '--quaternion-order wxyz'.
+    is_allowed: bool = True  # Not if the user has stated otherwise: then it is only suggested.
+    in_world: bool | None = None  # Whether the points are, where the layout or the scans tell.
 
 
 @dataclass(frozen=True)
@@ -32,3 +36,4 @@ class Source:
     transforms: Sequence[Transforms] = ()
     path: Keyframes | None = None
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # What was lost or is in doubt.

@@ -11,7 +11,7 @@ from typing import Any
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.sources.folders.scan_files import visible_entries
 from optmap_ros.sources.messages import Cloud, Sweep, cloud_of
-from optmap_ros.sources.point_cloud2 import decode_cloud
+from optmap_ros.sources.point_cloud2 import decode_sweep
 
 BAG_SUFFIXES = (".bag", ".mcap", ".db3")
 
@@ -80,7 +80,7 @@ class Bag:
             if number < passed:
                 cursor, passed = self.messages(topic), 0
             skipped, passed = number - passed, number + 1
-            return Sweep(decode_cloud(next(islice(cursor, skipped, None))))
+            return decode_sweep(next(islice(cursor, skipped, None)))
 
         return [cloud_of(m, topic, partial(read, n)) for n, m in enumerate(self.messages(topic))]
 
