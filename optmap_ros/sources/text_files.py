@@ -3,9 +3,13 @@
 import codecs
 import csv
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
+from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 
 _MARKS = (
@@ -16,13 +20,15 @@ _MARKS = (
 )
 # A spreadsheet's error cell is no comment: its row would vanish unnoticed.
 _COMMENT = re.compile(r"#(?!N/A|(?:DIV/0|VALUE|REF|NUM|NULL)!|NAME\?)|%|//")
-_NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
-_UNIT_APART = re.compile(r"\s+(?=[\[(])")
+_NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
+_UNIT_APART = re.compile(r"(?<!\s)\s+(?=[\[(])")
+_PLAIN_ROW = re.compile(r"[-+.e\d]+(?:(?: +[-+.e\d]+)+|(?:, ?[-+.e\d]+)+)", re.A)
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, limit: int = -1) -> bytes:
     try:
-        return path.read_bytes()
+        with path.open("rb") as stream:
+            return stream.read(limit)
     except OSError as error:
         raise OptMapError(f"cannot read {path}: {error.strerror}") from error
 
@@ -39,6 +45,10 @@ def decode_text(content: bytes) -> str:
 def numbered_lines(text: str) -> list[tuple[int, str]]:
     lines = (line.strip() for line in re.split(r"\r\n|\r|\n", text))
     return [(number, line) for number, line in enumerate(lines, 1) if line]
+
+
+def read_lines(path: Path) -> list[tuple[int, str]]:
+    return numbered_lines(decode_text(read_bytes(path)))
 
 
 def is_number(cell: str) -> bool:
@@ -78,6 +88,15 @@ class TextTable:
                 raise OptMapError(f"{self.path} line {number}: {row[place][:40]!r} is not a number")
         return [row[place] for row in self.rows]
 
+    def require(self, valid: Array | np.bool_, fault: str) -> None:
+        """`valid` has one value a row."""
+        if not valid.all():
+            raise OptMapError(f"{self.path} line {self.line_numbers[int(valid.argmin())]}: {fault}")
+
+    def only(self, places: Sequence[int]) -> "TextTable":
+        numbers = [self.line_numbers[place] for place in places]
+        return replace(self, line_numbers=numbers, rows=[self.rows[place] for place in places])
+
 
 def parse_table(path: Path, lines: list[tuple[int, str]]) -> TextTable:
     headings: list[list[str]] = []
@@ -85,7 +104,10 @@ def parse_table(path: Path, lines: list[tuple[int, str]]) -> TextTable:
     rows: list[list[str]] = []
     has_plain_heading = False
     for number, line in lines:
-        cells = cells_of(_COMMENT.split(line, maxsplit=1)[0])
+        if _PLAIN_ROW.fullmatch(line):  # Ten times faster, for ground truth at 100 Hz.
+            cells = line.replace(",", " ").split()
+        else:
+            cells = cells_of(_COMMENT.split(line, maxsplit=1)[0])
         if not rows and 2 * sum(map(is_number, cells)) < max(len(cells), 1):
             headings.insert(0, cells_of(line.lstrip("\"'#%/ \t")))
             has_plain_heading |= len(cells) > 0 and len(headings[0]) > 2

@@ -18,10 +18,10 @@ from optmap_ros.sources.folders.scan_files import (
 )
 from optmap_ros.sources.messages import Cloud, Sweep, stamped_poses
 from optmap_ros.sources.poses.pose_files import (
-    PoseTable,
     load_poses,
     read_times,
 )
+from optmap_ros.sources.poses.pose_table import PoseTable
 from optmap_ros.sources.source import Reading, Source, SourceOptions
 
 _POSE_FILES = ("poses.txt", "poses.csv", "poses.tum", "optimized_poses.txt")

@@ -4,7 +4,8 @@ import re
 from typing import NamedTuple
 
 from optmap_ros.core.errors import OptMapError
-from optmap_ros.sources.text_files import TextTable
+from optmap_ros.core.geometry import MAX_COORDINATE
+from optmap_ros.sources.text_files import TextTable, is_number
 
 POSITION = ("x", "y", "z")
 QUATERNION = ("qx", "qy", "qz", "qw")
@@ -15,11 +16,31 @@ QUATERNION_ORDERS = ("xyzw", "wxyz")
 _ROTATION_WORDS = {"q", "quat", "quaternion", "orientation", "ori", "rotation", "rot"}
 _OTHER_WORDS = {"twist", "v", "vel", "velocity", "linear", "angular", "b", "cov", "std", "sigma"}
 _TIME_WORDS = {"t", "ts", "time", "times", "timestamp", "timestamps", "stamp"}
+_FRAME_WORDS = {"id", "idx", "index", "frame"}
+_BOREAS = {"easting": "x", "northing": "y", "altitude": "z", "heading": "yaw"}
+_WORD = re.compile(r"[a-z][\w.]*(?:\[\w*\]|\(\w*\))?")
+_FILE_NAME = re.compile(r".+\.(pcd|ply|bin|las|laz)", re.I)
 
 
 class Columns(NamedTuple):
     places: dict[str, int]  # By meaning.
     words: dict[str, set[str]]  # Of each one's heading, for its unit.
+    order: str = ""  # The quaternion's, by the layout's habit; empty if that is unknown.
+    is_transposed: bool = False
+
+    @property
+    def has_quaternion(self) -> bool:
+        return set(QUATERNION) <= self.places.keys()
+
+    @property
+    def has_pose(self) -> bool:
+        turns = self.has_quaternion or set(ANGLES) <= self.places.keys()
+        return turns and set(POSITION) <= self.places.keys()
+
+    def in_order(self, order: str) -> "Columns":
+        places = sorted(self.places[name] for name in QUATERNION)
+        moved = {"q" + axis: place for axis, place in zip(order, places, strict=True)}
+        return self._replace(places={**self.places, **moved})
 
 
 def _meaning(heading: str) -> str | None:
@@ -35,6 +56,8 @@ def _meaning(heading: str) -> str | None:
         return "nanoseconds"
     if words[-1] in ("sec", "secs", "seconds") or _TIME_WORDS & set(words):
         return "time"
+    if len(words) == 1 and words[0] in _FRAME_WORDS:
+        return "frame"
     return words[-1] if words[-1] in ANGLES else None
 
 
@@ -53,40 +76,81 @@ def _named(headings: list[str]) -> Columns:
     return columns
 
 
-def _unnamed(table: TextTable, quaternion_order: str | None) -> Columns:
-    if table.width == 7 and quaternion_order is None:
-        raise OptMapError(
-            f"{table.path} has seven numbers a line, x y z and a quaternion whose w could be "
-            "first or last; settle it with --quaternion-order wxyz or xyzw"
-        )
-    pose = [*POSITION, *("q" + axis for axis in quaternion_order or "xyzw")]
+def _in_sentence(headings: list[str], width: int) -> list[Columns]:
+    """Names among other words, as in 'format: time x y z qw qx qy qz (world frame)'."""
+    text = " ".join(headings).lower()[:2000]
+    words, listed = _WORD.findall(text), _WORD.findall(text.rpartition(":")[2])
+    runs = [_named(words[start : start + width]) for start in range(len(words) - width + 1)]
+    whole = [columns for columns in runs if len(columns.places) == width]
+    whole.sort(key=lambda columns: "time" not in columns.places)
+    return [*whole, _named(listed)] if len(listed) == width else whole
+
+
+def _by_header(table: TextTable) -> Columns | None:
+    for headings in table.headings:
+        lowered = [heading.lower() for heading in headings]
+        found = [_named(lowered)] if len(headings) == table.width else []
+        if found and {*_BOREAS, "angvel_z"} <= set(lowered):
+            boreas = _named(["time", *(_BOREAS.get(word, word) for word in lowered[1:])])
+            found = [boreas._replace(is_transposed=True)]
+        for columns in (*found, *_in_sentence(headings, table.width)):
+            if columns.has_pose:
+                return columns
+    return None
+
+
+def _order_in_comments(table: TextTable) -> str:
+    text = re.sub(r"[^a-z]|q", "", " ".join(map(" ".join, table.headings)).lower())
+    if "wxyz" in text:  # Before the other, which 'x y z w x y z' holds too.
+        return "wxyz"
+    return "xyzw" if "xyzw" in text else ""
+
+
+def _is_time(text: str) -> bool:
+    return is_number(text) and float(text) > MAX_COORDINATE
+
+
+def _unnamed(table: TextTable) -> tuple[list[str], str]:
+    """The columns' meanings, and the order that the quaternion usually has there."""
+    first, pose = table.rows[0], [*POSITION, *QUATERNION]
+    if table.width == 7 and any(_is_time(row[0]) for row in table.rows[:10]):
+        return ["time", *POSITION, *ANGLES], ""  # NCLT.
+    if table.width == 8 and _FILE_NAME.fullmatch(first[0]):
+        return ["file", *pose], "wxyz"  # FASTLIO2_ROS2.
+    if table.width == 9 and first[0] in ("0", "1") and "." in first[1] and _is_time(first[1]):
+        return ["frame", "time", *pose], "xyzw"
     layouts = {
-        7: pose,
-        8: ["time", *pose],
-        9: ["time", "nanoseconds", *pose],
-        12: [*MATRIX],
-        13: ["time", *MATRIX],
-        16: [*MATRIX],
+        7: (pose, ""),
+        8: (["time", *pose], "xyzw"),
+        9: (["time", "nanoseconds", *pose], "xyzw"),
+        12: ([*MATRIX], ""),
+        13: (["time", *MATRIX], ""),
+        16: ([*MATRIX], ""),
+        17: (["time", *MATRIX], ""),
+        26: (["time", *pose], "xyzw"),  # Voxel-SLAM.
     }
     if table.width not in layouts:
         raise OptMapError(
             f"{table.path} has {table.width} values a line; poses have 8 (TUM), 12 (KITTI), "
             "or a header that names them, such as time,x,y,z,qx,qy,qz,qw"
         )
-    return Columns({name: place for place, name in enumerate(layouts[table.width])}, {})
+    return layouts[table.width]
 
 
 def columns_of(table: TextTable, quaternion_order: str | None) -> Columns:
+    """As the file has them; `words` is empty unless a header names them."""
     if quaternion_order not in (None, *QUATERNION_ORDERS):
         raise OptMapError(f"the quaternion order must be xyzw or wxyz, not {quaternion_order!r}")
+    if columns := _by_header(table):
+        return columns
     fitting = [headings for headings in table.headings if len(headings) == table.width]
-    for columns in map(_named, fitting):
-        if any({*POSITION, *turn} <= columns.places.keys() for turn in (QUATERNION, ANGLES)):
-            return columns
-    is_matrix = table.width in (12, 13, 16)
+    is_matrix = table.width in (12, 13, 16, 17)
     if fitting and table.has_plain_heading and not is_matrix and quaternion_order is None:
         raise OptMapError(
             f"the header of {table.path} ({' '.join(fitting[0])[:120]}) does not name x, y, z and "
             "either qx, qy, qz, qw or roll, pitch, yaw; rename them, or give --quaternion-order"
         )
-    return _unnamed(table, quaternion_order)
+    names, order = _unnamed(table)
+    places = {name: place for place, name in enumerate(names)}
+    columns = Columns(places, {}, _order_in_comments(table) or order)
+    return columns.in_order(columns.order or "xyzw") if columns.has_quaternion else columns

@@ -1,25 +1,29 @@
-"""Reading trajectories: TUM, KITTI, CSV, g2o and LIO-SAM's transformations.pcd."""
+"""Reading trajectories and times, each in the format that its content shows."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime, timezone
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
-from optmap_ros.core.geometry import MAX_COORDINATE, compose, invert, pose_from_euler
-from optmap_ros.core.stamps import SECOND, parse_stamps
+from optmap_ros.core.geometry import MAX_COORDINATE, pose_from_euler
+from optmap_ros.core.stamps import SECOND
 from optmap_ros.sources.pcd import read_pcd
 from optmap_ros.sources.poses.pose_columns import (
     ANGLES,
-    MATRIX,
     POSITION,
-    QUATERNION,
+    QUATERNION_ORDERS,
     Columns,
     columns_of,
+)
+from optmap_ros.sources.poses.pose_table import (
+    PoseTable,
+    is_rigid,
+    nearest_poses,
+    pose_table,
+    stamps_from,
 )
 from optmap_ros.sources.source import SourceOptions
 from optmap_ros.sources.text_files import (
@@ -29,74 +33,10 @@ from optmap_ros.sources.text_files import (
     numbered_lines,
     parse_table,
     read_bytes,
+    read_lines,
 )
 
-_TIME_UNITS = {"ns": 1, "us": 10**3, "ms": 10**6}
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d)(\.\d+)?Z?")
-
-
-@dataclass(frozen=True)
-class PoseTable:
-    poses: Array
-    stamps: list[int] | None  # None if the file has no usable times.
-    is_kitti: bool = False
-
-
-def _lines(path: Path) -> list[tuple[int, str]]:
-    return numbered_lines(decode_text(read_bytes(path)))
-
-
-def _require(table: TextTable, valid: Array | np.bool_, fault: str) -> None:
-    if not valid.all():
-        raise OptMapError(f"{table.path} line {table.line_numbers[int(valid.argmin())]}: {fault}")
-
-
-def _stamps(path: Path, texts: list[str], unit: int | None = None) -> list[int]:
-    try:
-        return parse_stamps(texts, unit)
-    except (ValueError, ArithmeticError) as error:
-        raise OptMapError(f"cannot read the times in {path}: {error}") from error
-
-
-def _table_stamps(table: TextTable, columns: Columns) -> list[int] | None:
-    if "time" not in columns.places:
-        return None
-    texts = table.column(columns.places["time"])
-    if "nanoseconds" not in columns.places:
-        units = [_TIME_UNITS[word] for word in columns.words.get("time", ()) if word in _TIME_UNITS]
-        return _stamps(table.path, texts, units[0] if units else None)
-    fractions = table.column(columns.places["nanoseconds"])
-    if not columns.words:
-        whole = np.array([text.isdigit() for text in texts]) & [t.isdigit() for t in fractions]
-        _require(table, whole, "nine values must be sec nsec x y z qx qy qz qw, or have a header")
-    parts = zip(_stamps(table.path, texts, SECOND), _stamps(table.path, fractions, 1), strict=True)
-    return [seconds + nanoseconds for seconds, nanoseconds in parts]
-
-
-def _table_poses(table: TextTable, columns: Columns) -> Array:
-    def numbers(names: tuple[str, ...]) -> Array:
-        values = np.array([table.column(columns.places[name]) for name in names], np.float64).T
-        _require(table, (np.abs(values) < MAX_COORDINATE).all(axis=1), "NaN or a huge number")
-        return values
-
-    if MATRIX[0] in columns.places:
-        matrices = numbers(MATRIX).reshape(-1, 3, 4)
-        turns = matrices[:, :, :3]
-        skew = np.abs(turns @ turns.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))
-        _require(table, (skew < 0.05) & (np.linalg.det(turns) > 0), "not a rigid 3 x 4 KITTI pose")
-        return compose(matrices[:, :, 3], Rotation.from_matrix(turns))
-    if set(QUATERNION) <= columns.places.keys():
-        quaternions = numbers(QUATERNION)
-        is_unit = np.abs(np.linalg.norm(quaternions, axis=1) - 1) < 0.05
-        _require(table, is_unit, "the quaternion's length is not 1; name the columns in a header")
-        return compose(numbers(POSITION), Rotation.from_quat(quaternions))
-    angles, units = numbers(ANGLES), columns.words["yaw"]
-    if units & {"deg", "degrees"}:
-        angles = np.radians(angles)
-    elif "rad" not in units:
-        within = (np.abs(angles) < 6.3).all(axis=1)
-        _require(table, within, "an angle is above 2 pi; head the column yaw[deg] or yaw[rad]")
-    return pose_from_euler(numbers(POSITION), angles)
 
 
 def _from_g2o(path: Path, vertices: list[tuple[int, str]]) -> PoseTable:
@@ -106,7 +46,7 @@ def _from_g2o(path: Path, vertices: list[tuple[int, str]]) -> PoseTable:
     if table.width != 8:
         raise OptMapError(f"{path}: a VERTEX_SE3:QUAT must have an id and seven numbers")
     order = np.argsort(np.array(table.column(0), np.float64), kind="stable")
-    return PoseTable(_table_poses(table, columns_of(table, "xyzw"))[order], None)
+    return PoseTable(pose_table(table, columns_of(table, "xyzw")).poses[order], None)
 
 
 def _from_pcd(path: Path) -> PoseTable:
@@ -122,28 +62,129 @@ def _from_pcd(path: Path) -> PoseTable:
     times = fields.get("time", np.empty(0))
     # PCL's ascii writer keeps eight digits, which rounds today's times to 100 s.
     usable = len(np.unique(times)) == len(values)
-    stamps = _stamps(path, [repr(time) for time in times.tolist()]) if usable else None
+    stamps = stamps_from(path, [repr(time) for time in times.tolist()]) if usable else None
     return PoseTable(pose_from_euler(values[:, :3], values[:, 3:]), stamps)
 
 
-def read_poses(path: Path, quaternion_order: str | None = None) -> PoseTable:
-    """The format is told from the content."""
-    lines = _lines(path)
+def _from_npy(path: Path) -> PoseTable | TextTable:
+    try:  # Mapped, so that a header cannot claim more than the file holds.
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except Exception as error:  # NumPy lets those of Python's tokenizer through.
+        raise OptMapError(f"{path} is not a whole .npy array of plain numbers") from error
+    if array.dtype.kind in "fiu" and array.size:
+        if array.ndim == 2:
+            rows = [list(map(repr, row)) for row in array.tolist()]
+            return TextTable(path, [], False, list(range(1, len(rows) + 1)), rows)
+        if array.shape[1:] in ((3, 4), (4, 4)):
+            with np.errstate(invalid="ignore"):
+                matrices = np.array(array, np.float64)
+            valid = is_rigid(matrices) & (np.abs(matrices[:, 3:, :3]) < 1e-3).all(axis=(1, 2))
+            if not valid.all():
+                raise OptMapError(f"{path}: matrix {valid.argmin()} is not a rigid pose")
+            return PoseTable(nearest_poses(matrices), None, is_kitti=True)
+    raise OptMapError(
+        f"{path} holds {array.dtype} of shape {array.shape}; poses are n x 4 x 4, n x 3 x 4, or "
+        "rows as in a text file"
+    )
+
+
+def _joined_matrices(table: TextTable) -> TextTable:
+    """A 4 x 4 matrix on four lines as one row. BALM keeps the time in the last cell."""
+    lasts = table.only(range(3, len(table.rows), 4))
+    if table.width != 4 or not lasts.rows:
+        return table
+    corners = np.array([lasts.column(place) for place in range(4)], np.float64).T
+    if corners[0, :3].any():
+        return table
+    lasts.require(~corners[:, :3].any(axis=1), "a matrix's fourth line must start 0 0 0")
+    if len(table.rows) % 4:
+        raise OptMapError(f"{table.path} ends within a matrix of four lines")
+    has_times = len(set(corners[:, 3])) > 1
+    rows = [
+        [*last[3:] * has_times, *(cell for row in table.rows[4 * n : 4 * n + 3] for cell in row)]
+        for n, last in enumerate(lasts.rows)
+    ]
+    return TextTable(table.path, [], False, table.line_numbers[:-3:4], rows)
+
+
+def _ends_early(text: str, lines: list[tuple[int, str]]) -> bool:
+    """Whether its writer was stopped within the last line."""
+    if len(lines) < 3 or text[-1] in "\r\n" or not re.match(r"[-\d]", lines[-1][1]):
+        return False
+    rows = [cells_of(line) for _, line in lines[-9:]]
+    if len(rows[-1]) != len(rows[-2]):
+        return len(rows[-1]) < len(rows[-2]) == len(rows[-3])
+    has_exponent = [bool(row and re.search(r"\.\d{6,}e[-+]\d\d", row[-1])) for row in rows]
+    return has_exponent == [True] * 8 + [False]
+
+
+def _parse(path: Path, notes: list[str]) -> PoseTable | TextTable:
+    content = read_bytes(path)
+    if content.startswith(b"\x93NUMPY"):
+        return _from_npy(path)
+    text = decode_text(content)
+    lines = numbered_lines(text)
     if any(line.startswith("FIELDS") for _, line in lines[:20]):
         return _from_pcd(path)
     if vertices := [entry for entry in lines if entry[1].startswith("VERTEX_SE3:QUAT")]:
         return _from_g2o(path, vertices)
     if any(line.startswith("VERTEX_") for _, line in lines):
         raise OptMapError(f"{path} has no VERTEX_SE3:QUAT lines; only 3-D g2o graphs are read")
-    table = parse_table(path, lines)
-    columns = columns_of(table, quaternion_order)
-    poses = _table_poses(table, columns)
-    return PoseTable(poses, _table_stamps(table, columns), MATRIX[0] in columns.places)
+    if _ends_early(text, lines):
+        notes.append(f"line {lines.pop()[0]} of {path.name} is cut short, and was left out")
+    return parse_table(path, lines)
+
+
+def _without_gaps(table: TextTable, columns: Columns, notes: list[str]) -> TextTable:
+    """NCLT's ground truth has NaN where it is unknown."""
+    if "yaw" not in columns.places or columns.words:
+        return table
+    known = [n for n, row in enumerate(table.rows) if "nan" not in "".join(row).lower()]
+    if known and len(known) < len(table.rows):
+        notes.append(f"{len(table.rows) - len(known):,} poses are NaN, and were left out")
+    return table.only(known) if known else table
+
+
+def read_each_order(path: Path, stated: str | None) -> tuple[dict[str, PoseTable], bool]:
+    """The poses by quaternion order, likeliest first, and whether anything prefers the first.
+
+    Where the file leaves no choice, the only key is empty.
+    """
+    notes: list[str] = []
+    table = _parse(path, notes)
+    if isinstance(table, PoseTable):
+        return {"": table}, True
+    table = _joined_matrices(table)
+    columns = columns_of(table, stated)
+    table = _without_gaps(table, columns, notes)
+    choices = {"": columns}
+    if columns.has_quaternion and not columns.words:
+        orders = sorted(QUATERNION_ORDERS, key=lambda order: order != (stated or columns.order))
+        choices = {order: columns.in_order(order) for order in orders}
+    elif columns.has_quaternion and stated and columns.in_order(stated) != columns:
+        other = next(order for order in QUATERNION_ORDERS if order != stated)
+        choices = {stated: columns.in_order(stated), other: columns}
+    tables = {
+        order: replace(pose_table(table, choice), notes=tuple(notes))
+        for order, choice in choices.items()
+    }
+    return tables, "" in tables or bool(stated or columns.order)
+
+
+def read_poses(path: Path, quaternion_order: str | None = None) -> PoseTable:
+    """The one way to read a file where no scans can settle a doubt."""
+    tables, is_settled = read_each_order(path, quaternion_order)
+    if not is_settled:
+        raise OptMapError(
+            f"{path} has seven numbers a line, x y z and a quaternion whose w could be "
+            "first or last; settle it with --quaternion-order wxyz or xyzw"
+        )
+    return next(iter(tables.values()))
 
 
 def read_times(path: Path) -> list[int]:
     """One time a line: a number, an index and a number, the first of a pose's, or a UTC date."""
-    lines = _lines(path)
+    lines = read_lines(path)
     dates = [match for _, line in lines if (match := _DATE.fullmatch(line))]
     if dates:
         try:
@@ -151,45 +192,27 @@ def read_times(path: Path) -> list[int]:
         except ValueError as error:
             raise OptMapError(f"cannot read the times in {path}: {error}") from error
         texts = [f"{day.timestamp():.0f}{d[2] or ''}" for day, d in zip(days, dates, strict=True)]
-        return _stamps(path, texts, SECOND)
+        return stamps_from(path, texts, SECOND)
     if all(re.fullmatch(r"\d+,\d+", line) for _, line in lines if line[0].isdigit()):
         firsts = [int(line.partition(",")[0]) for _, line in lines if line[0].isdigit()]
         if not _counts_up(firsts):  # Then the comma is a decimal one.
             lines = [(number, line.replace(",", ".")) for number, line in lines]
     table = parse_table(path, lines)
     indexed = table.width == 2 and _counts_up([float(text) for text in table.column(0)])
-    return _stamps(path, table.column(1 if indexed else 0))
+    return stamps_from(path, table.column(1 if indexed else 0))
 
 
 def _counts_up(values: list[int] | list[float]) -> bool:
     return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
-def read_calibration(path: Path) -> Array | None:
-    """KITTI's `Tr`, the LiDAR in the camera's frame; None if the file has none."""
-    for number, line in _lines(path):
-        if match := re.match(r"(Tr|Tr_velo_to_cam)\s*:(.*)", line):
-            table = TextTable(path, [], False, [number], [cells_of(match[2].strip(" \t,;"))])
-            if table.width != 12:
-                raise OptMapError(f"{path} line {number}: Tr must have 12 numbers")
-            return _table_poses(table, columns_of(table, None))[0]
-    return None
-
-
-def in_lidar_frame(camera_poses: Array, calibration: Array) -> Array:
-    """The LiDAR's poses, in a world whose axes are the LiDAR's, so that z is up."""
-    return invert(calibration) @ camera_poses @ calibration
-
-
 def load_poses(
     path: Path, options: SourceOptions, notes: list[str], found_calib: Path | None = None
 ) -> PoseTable:
-    table = read_poses(path, options.quaternion_order)
-    calib = options.calib or (found_calib if table.is_kitti else None)
-    calibration = read_calibration(calib) if calib else None
-    if calibration is None:
-        if options.calib:
-            raise OptMapError(f"{options.calib} has no `Tr:` line, the LiDAR in the camera's frame")
-        return table
-    notes.append(f"the poses were taken as KITTI camera poses, and converted with {calib}")
-    return replace(table, poses=in_lidar_frame(table.poses, calibration))
+    from optmap_ros.sources.poses.pose_readings import pose_readings
+
+    reading = pose_readings(path, options, found_calib)[0]
+    if reading.is_guess:
+        read_poses(path)
+    notes += reading.notes
+    return reading.table
