@@ -81,10 +81,10 @@ def test_poses_from_a_file(few, tmp_path):
 
 def test_several_candidates_are_listed(few, tmp_path):
     bag = write_plain(tmp_path / "bag", few, "mcap", ("/front", "/rear"), ("/wheels", "/lio"))
-    with pytest.raises(OptMapError, match="/front, /rear.*--cloud-topic"):
+    with pytest.raises(OptMapError, match="/front, /rear.*--cloud-topic.*repeated"):
         ingest(bag, tmp_path / "store")
-    with pytest.raises(OptMapError, match="/lio, /wheels.*--odometry-topic"):
-        ingest(bag, tmp_path / "store", cloud_topic="/rear")
+    report = ingest(bag, tmp_path / "unstated", cloud_topic="/rear")
+    assert "/lio were taken; the bag also offers --odometry-topic /wheels" in report.message
     check(bag, few, tmp_path, cloud_topic="rear", odometry_topic="/lio")
 
 

@@ -1,118 +1,107 @@
-"""Opening a ROS 1 or ROS 2 bag, and finding its topics."""
+"""Opening a ROS 1 or ROS 2 bag of any number of files, whole or not."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
-from itertools import islice
+from functools import lru_cache
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
+from tempfile import TemporaryDirectory, gettempdir
 
-from optmap_ros.core.errors import OptMapError
-from optmap_ros.sources.folders.scan_files import visible_entries
-from optmap_ros.sources.messages import Cloud, Sweep, cloud_of
-from optmap_ros.sources.point_cloud2 import decode_sweep
+from optmap_ros.core.errors import OptMapError, RejectedScanError
+from optmap_ros.sources.bags import mcap, ros1, sqlite_pages
+from optmap_ros.sources.bags.chunked import ChunkedFile, PackedChunk
+from optmap_ros.sources.bags.compression import ZSTD_BLOCK, ZSTD_MAGIC, unpack, unpack_file
+from optmap_ros.sources.bags.splits import METADATA, bag_files_in, is_bag_file, splits_of
+from optmap_ros.sources.bags.sqlite import SqliteFile
+from optmap_ros.sources.bags.storage import LARGEST, File, Message, UnreadableError
 
-BAG_SUFFIXES = (".bag", ".mcap", ".db3")
+_CHUNKS_KEPT = 3  # Several sensors' clouds, in order of stamp, go to and fro between neighbours.
 
 
 def bag_paths(source: Path) -> list[Path]:
-    """What rosbags must open; nothing if `source` is no bag."""
+    """What `open_bag` must open; nothing if `source` is no bag."""
     if not source.is_dir():
-        return [source] if source.suffix.lower() in BAG_SUFFIXES else []
-    entries = visible_entries(source)
-    parts = [entry for entry in entries if set(entry.suffixes) & set(BAG_SUFFIXES)]
+        return [source] if is_bag_file(source) else []
+    parts = bag_files_in(source)
     # A recording that was cut off has no metadata.yaml.
-    return [source] if parts and source / "metadata.yaml" in entries else parts
+    return [source] if parts and (source / METADATA).exists() else parts
+
+
+def content_of(message: Message, limit: int = LARGEST) -> bytes:
+    """Its first bytes, unpacked if the recorder compressed each message."""
+    try:
+        data = message.read(limit)
+        if message.channel.is_ros1 or not data.startswith(ZSTD_MAGIC):
+            return data
+        return unpack("zstd", message.read(limit + ZSTD_BLOCK) if limit < LARGEST else data, limit)
+    except UnreadableError as error:
+        raise RejectedScanError("bad_message", f"the message is damaged: {error}") from error
+    except OSError as error:
+        raise OptMapError(f"cannot read the bag: {error}") from error
 
 
 class Bag:
-    def __init__(self, name: Path, reader: Any) -> None:
-        self.name, self._reader = name, reader
-        self.topics = {topic: info for topic, info in reader.topics.items() if info.msgcount}
+    def __init__(self, name: Path, paths: list[Path], scratch: Callable[[], Path]) -> None:
+        self.name, self._splits, self._scratch = name, splits_of(paths), scratch
+        self.unpacker = lru_cache(_CHUNKS_KEPT)(PackedChunk.unpack)
+        self.warnings: list[str] = []  # What was lost, once `messages` has ended.
 
-    @property
-    def contents(self) -> str:
-        listed = [f"{name} ({info.msgtype}, {info.msgcount})" for name, info in self.topics.items()]
-        return ", ".join(listed) or "no messages"
+    def messages(self) -> Iterator[Message]:
+        """File by file, in the order they were written."""
+        self.warnings, count = [], 0
+        for path in self._splits.files:
+            try:
+                reader, is_unpacked_whole = self._reader(path)
+                for message in reader.messages():
+                    count += 1
+                    yield message
+            except (UnreadableError, OSError) as error:
+                cause = getattr(error, "strerror", None) or error
+                self.warnings.append(f"{path.name} is unreadable: {cause}")
+                continue
+            lines = reader.losses.warnings(path.name)
+            if not lines and not is_unpacked_whole:
+                lines = [f"{path.name} is cut off or fails its checksum, so may hold wrong data"]
+            self.warnings += lines
+        if not count and self.warnings:
+            raise OptMapError(f"cannot read the bag {self.name}: {self.warnings[0]}")
+        self._compare_with_metadata(count)
 
-    def topics_of(self, types: Sequence[str]) -> list[str]:
-        return [name for name, info in self.topics.items() if info.msgtype in types]
+    def _compare_with_metadata(self, count: int) -> None:
+        _, missing, expected = self._splits
+        if missing and (count < expected or not expected):
+            more = f" and {len(missing) - 3:,} more" * (len(missing) > 3)
+            self.warnings.append(f"the bag lacks its split {', '.join(missing[:3])}{more}")
+        if count < expected and self.warnings:
+            self.warnings[-1] += f"; {count:,} of the {expected:,} messages in {METADATA} are left"
 
-    def choose(self, types: Sequence[str], wanted: str, option: str) -> str | None:
-        """The wanted topic, or else the only one of these types, if there is one."""
-        candidates, kind = self.topics_of(types), types[0].rpartition("/")[2]
-        if wanted:
-            named = [name for name in candidates if name.lstrip("/") == wanted.lstrip("/")]
-            if not named:
+    def _reader(self, path: Path) -> tuple[ChunkedFile | SqliteFile, bool]:
+        file, is_whole = File(path), True
+        if file.read(0, len(ZSTD_MAGIC)) == ZSTD_MAGIC:
+            try:
+                copy = self._scratch() / path.stem
+                is_whole, file = unpack_file(path, copy), File(copy)
+            except OSError as error:
                 raise OptMapError(
-                    f"{self.name} has no {kind} topic {wanted} for {option}; "
-                    f"it holds {self.contents}"
-                )
-            return named[0]
-        if len(candidates) > 1:
-            raise OptMapError(
-                f"{self.name} has several candidates ({', '.join(candidates)}); "
-                f"choose one with {option}"
-            )
-        return next(iter(candidates), None)
-
-    def serialised(self, topics: Sequence[str]) -> Iterator[tuple[Any, bytes]]:
-        connections = [link for topic in topics for link in self.topics[topic].connections]
-        if connections:  # To rosbags, no connections means all.
-            with _naming_damage(self.name):
-                for connection, _, data in self._reader.messages(connections):
-                    yield connection, data
-
-    def decode(self, connection: Any, data: bytes) -> Any:
-        with _naming_damage(self.name):
-            return self._reader.deserialize(data, connection.msgtype)
-
-    def messages(self, topic: str) -> Iterator[Any]:
-        return (self.decode(*entry) for entry in self.serialised([topic]))
-
-    def clouds(self, topic: str) -> list[Cloud]:
-        """Only their headers are kept. Reading one moves a cursor through the bag."""
-        cursor, passed = self.messages(topic), 0
-
-        def read(number: int) -> Sweep:
-            nonlocal cursor, passed
-            if number < passed:
-                cursor, passed = self.messages(topic), 0
-            skipped, passed = number - passed, number + 1
-            return decode_sweep(next(islice(cursor, skipped, None)))
-
-        return [cloud_of(m, topic, partial(read, n)) for n, m in enumerate(self.messages(topic))]
-
-
-@contextmanager
-def _naming_damage(name: Path) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # A damaged bag surfaces as any of its decoders' errors.
-        raise OptMapError(f"cannot read the bag {name}: {error or type(error).__name__}") from error
-
-
-def _with_telling_suffix(path: Path, cleanup: ExitStack) -> Path:
-    """rosbags goes by the suffix, which RUN.MCAP and a ROS 2 folder called run.bag get wrong."""
-    is_misleading = path.suffix == ".bag" if path.is_dir() else not path.suffix.islower()
-    if not is_misleading:
-        return path
-    link = Path(cleanup.enter_context(TemporaryDirectory()), path.name.lower())
-    link = link.with_name("bag") if path.is_dir() else link
-    link.symlink_to(path)
-    return link
+                    f"cannot unpack {path} in {gettempdir()}: {error.strerror}; "
+                    "set TMPDIR to a folder with room"
+                ) from error
+        start = file.read(0, len(sqlite_pages.MAGIC))
+        if start.startswith(mcap.MAGIC):
+            return mcap.McapFile(file, self.unpacker), is_whole
+        if start.startswith(ros1.MAGIC):
+            return ros1.Ros1File(file, self.unpacker), is_whole
+        if start == sqlite_pages.MAGIC or path.with_name(path.name + "-wal").exists():
+            return SqliteFile(file), is_whole
+        if not file.written_size():
+            raise UnreadableError("it is empty")
+        raise UnreadableError(
+            "it does not begin as MCAP, SQLite or a ROS 1 bag of version 2.0 does"
+        )
 
 
 @contextmanager
 def open_bag(name: Path, paths: list[Path]) -> Iterator[Bag]:
-    from rosbags.highlevel import AnyReader
-    from rosbags.typesys import Stores, get_typestore
-
     with ExitStack() as cleanup:
-        with _naming_damage(name):
-            usable = [_with_telling_suffix(path, cleanup) for path in paths]
-            # Bags from before Iron carry no message definitions.
-            reader = AnyReader(usable, default_typestore=get_typestore(Stores.ROS2_HUMBLE))
-            cleanup.enter_context(reader)
-        yield Bag(name, reader)
+        bag = Bag(name, paths, lambda: Path(cleanup.enter_context(TemporaryDirectory())))
+        cleanup.callback(bag.unpacker.cache_clear)
+        yield bag

@@ -1,100 +1,180 @@
-"""A bag as a source: its clouds, posed by odometry, TF or a file."""
+"""A bag as a source: its clouds, and each way to pose them."""
 
-from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
 
-from optmap_ros.core.errors import OptMapError
-from optmap_ros.core.presets import PRESETS, Preset
+import numpy as np
+
+from optmap_ros.core.errors import OptMapError, RejectedScanError
 from optmap_ros.core.settings import IngestSettings
 from optmap_ros.sources.bags.bag_file import Bag
-from optmap_ros.sources.messages import (
-    POSE_TYPES,
-    Cloud,
-    Keyframes,
-    StampedPose,
-    frame_name,
-    keyframes_of,
-    pose_of,
-    stamped_poses,
-    transforms_of,
-)
-from optmap_ros.sources.point_cloud2 import CLOUD_TYPE, LIVOX_ADVICE
-from optmap_ros.sources.poses.pose_files import load_poses, read_times
-from optmap_ros.sources.poses.transform_tree import TransformTree
+from optmap_ros.sources.bags.clocks import Times, coverage, stamps_of, timings
+from optmap_ros.sources.bags.decoding import keyframes_in
+from optmap_ros.sources.bags.file_poses import pairings
+from optmap_ros.sources.bags.pose_sources import Frames, PoseSource, topic_source
+from optmap_ros.sources.bags.ranking import is_unrelated, ranked, sources_of
+from optmap_ros.sources.bags.survey import CLOUD_TYPES, TF_TYPES, Stream, Survey, survey_of
+from optmap_ros.sources.bags.topics import cloud_topics, path_topic, stated_pose_topic
+from optmap_ros.sources.messages import POSE_TYPES, Cloud, Keyframes, frame_name, stamped_poses
+from optmap_ros.sources.poses.pose_files import read_times
+from optmap_ros.sources.poses.pose_readings import pose_readings
 from optmap_ros.sources.source import Reading, Source, SourceOptions
 
-_TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
+
+def _joined(*names: str) -> str:
+    return " and ".join(dict.fromkeys(filter(None, names)))
 
 
-def _from_topic(bag: Bag, topic: str, notes: list[str]) -> list[StampedPose]:
-    poses = [pose_of(message) for message in bag.messages(topic)]
-    valid = [pose for pose in poses if pose.is_valid]
-    if not valid:
-        raise OptMapError(f"no pose on {topic} is valid")
-    if invalid := len(poses) - len(valid):
-        notes.append(f"{invalid} poses on {topic} hold NaN or a zero quaternion and were skipped")
-    if len(parents := {pose.parent for pose in valid if pose.stamp} - {""}) > 1:
-        raise OptMapError(f"{topic} mixes the parent frames {', '.join(sorted(parents))}")
-    return valid
+class _Sensors:
+    """The clouds of the chosen topics."""
+
+    def __init__(self, streams: list[Stream[Cloud]], max_gap: float) -> None:
+        self.streams, self.max_gap = streams, max_gap
+        self._lists: dict[bytes, list[Cloud]] = {}  # By their stamps, so that readings share them.
+
+    def coverage(self, source: PoseSource) -> float:
+        stamps = [timings(s, source.series, self.max_gap)[0].stamps for s in self.streams]
+        return coverage(np.concatenate(stamps), source.series, self.max_gap)
+
+    def timed(self, reading: Reading, series: Sequence[Times]) -> Iterator[Reading]:
+        """The reading with the clouds, in each way that they can be stamped for such poses."""
+        options = [timings(stream, series, self.max_gap) for stream in self.streams]
+        for rank in range(max(map(len, options))):
+            chosen = [option[min(rank, len(option) - 1)] for option in options]
+            names = [timing.name for timing in chosen if timing.name]
+            yield replace(
+                reading,
+                clouds=self._stamped(np.concatenate([timing.stamps for timing in chosen])),
+                name=_joined(reading.name, *names or ["the clouds' own stamps"] * bool(rank)),
+                notes=[*reading.notes, *(timing.note for timing in chosen if timing.note)],
+            )
+
+    def _stamped(self, stamps: np.ndarray) -> list[Cloud]:
+        if stamps.tobytes() not in self._lists:
+            clouds = [cloud for stream in self.streams for cloud in stream.items]
+            if not np.array_equal(stamps, stamps_of(clouds)):
+                clouds = [c._replace(stamp=s) for c, s in zip(clouds, stamps.tolist(), strict=True)]
+            if len(self.streams) > 1:
+                clouds.sort(key=lambda cloud: cloud.stamp)
+            self._lists[stamps.tobytes()] = clouds
+        return self._lists[stamps.tobytes()]
 
 
-def _from_file(
-    options: SourceOptions, clouds: Sequence[Cloud], notes: list[str]
-) -> list[StampedPose]:
+def _from_file(sensors: _Sensors, options: SourceOptions, world: str) -> Iterator[Reading]:
     assert options.poses is not None
-    table = load_poses(options.poses, options, notes)
-    stamps = read_times(options.times) if options.times else table.stamps
-    stamps = stamps or [cloud.stamp for cloud in clouds]
-    if len(stamps) != len(table.poses):
-        raise OptMapError(
-            f"there are {len(clouds)} clouds but {len(table.poses)} poses; give one time for each "
-            "pose with --times"
+    times = read_times(options.times) if options.times else None
+    for way in pose_readings(options.poses, options):
+        guess = [f"the pose file was read with {way.name}"] * way.is_guess
+        found = pairings(way.table, times, sensors.streams, sensors.max_gap)
+        for pairing in found:
+            reading = Reading(
+                (),
+                stamped_poses(pairing.stamps.tolist(), way.table.poses[pairing.lines]),
+                world,
+                [*way.notes, *guess, *pairing.notes],
+                _joined(way.name, pairing.name * (len(found) > 1)) or "the poses in the file",
+                way.flag,
+                way.is_allowed and pairing.is_allowed,
+            )
+            yield from sensors.timed(reading, [Times(pairing.stamps)])
+
+
+def _no_poses(survey: Survey, sensor: str, world: str) -> OptMapError:
+    return OptMapError(
+        f"{survey.name} has no poses: no odometry topic, and TF does not move {sensor!r} in "
+        f"{world or 'any frame'}; give --poses FILE, or --odometry kiss-icp"
+    )
+
+
+def _pose_sources(
+    survey: Survey, frames: Frames, sensors: _Sensors, topic: str, world: str
+) -> tuple[list[PoseSource], list[PoseSource]]:
+    """Those that fit the stated topic and world frame, and the rest, each likeliest first."""
+    clouds, covered = sensors.streams[0].items, cache(sensors.coverage)
+    sensor = clouds[0].frame
+    stated = [topic_source(survey, topic)] if topic in survey.topics_of(POSE_TYPES) else []
+    found = ranked(sources_of(survey, frames, sensor, covered, stated), frames, clouds, covered)
+    if stated:
+        return stated, found
+    if world:
+        fitting = [source for source in found if source.frame == world and not source.topic]
+        if not fitting and frames.links(sensor, world):
+            fitting = [frames.source(sensor, world)]
+        fitting = fitting or [
+            s for s in found if s.frame == world and not (topic or is_unrelated(s))
+        ]
+    elif topic:
+        fitting = [source for source in found if not source.poses]
+    else:
+        fitting = found if found and not is_unrelated(found[0]) else []
+    return fitting, [source for source in found if source not in fitting]
+
+
+def _from_bag(
+    survey: Survey, frames: Frames, sensors: _Sensors, settings: IngestSettings, has_file: bool
+) -> Iterator[Reading]:
+    first, world = sensors.streams[0].items[0], frame_name(settings.world_frame)
+    topic = "" if has_file else stated_pose_topic(survey, settings, first.topic)
+    fitting, rest = _pose_sources(survey, frames, sensors, topic, "" if has_file else world)
+    if has_file:
+        fitting, rest = [], fitting + rest
+    elif not fitting:
+        for broken in () if topic or world else survey.topics_of(POSE_TYPES):
+            topic_source(survey, broken)  # Raises the cause.
+        raise _no_poses(survey, first.frame, world)
+    # Poses that a topic and TF both give, in one frame, are no choice worth a word.
+    choices = {s.topic or s.frame for s in fitting if not is_unrelated(s)}
+    choices -= {source.frame for source in fitting if source.topic}
+    for source in (*fitting, *rest):
+        others = [s.flag for s in fitting if s is not source and (s.topic or s.frame) in choices]
+        said = [f"{source.name} were taken; the bag also offers {' or '.join(others[:3])}"]
+        reading = Reading(
+            (),
+            source.poses,
+            settings.world_frame if source.poses else source.frame,
+            [*said * bool(others), *source.notes],
+            source.name,
+            source.flag,
+            is_allowed=source in fitting,
         )
-    return stamped_poses(stamps, table.poses)
+        yield from sensors.timed(reading, source.series)
 
 
-def _world_in_tf(bag: Bag, tree: TransformTree, sensor: str, world: str) -> str:
-    worlds = [frame_name(world)] if world else tree.worlds_of(sensor)
-    if len(worlds) > 1:
-        raise OptMapError(f"the world could be {' or '.join(worlds)}; choose with --world-frame")
-    if not worlds or worlds[0] not in tree.routes_from(sensor):
-        raise OptMapError(
-            f"{bag.name} has no poses: no odometry topic, and TF does not move {sensor!r} in "
-            f"{world or 'any frame'}; give --poses FILE, or --odometry kiss-icp"
-        )
-    return worlds[0]
-
-
-def _last_path(bag: Bag, settings: IngestSettings, preset: Preset) -> Keyframes | None:
-    # A Path is never guessed: in most bags it is a plan, or a history that nothing corrects.
-    topic = preset.path_topic if preset.path_topic in bag.topics else None
-    if settings.path_topic:
-        topic = bag.choose(["nav_msgs/msg/Path"], settings.path_topic, "--path-topic")
-    last = deque(bag.serialised([topic] if topic else []), maxlen=1)
-    return keyframes_of(bag.decode(*last[0])) if last else None
+def _last_path(survey: Survey, topic: str, warnings: list[str]) -> Keyframes | None:
+    try:
+        return keyframes_in(survey.last_paths[topic]) if topic else None
+    except RejectedScanError as error:
+        warnings.append(f"the last Path on {topic} corrects nothing: {error}")
+        return None
 
 
 def bag_source(bag: Bag, options: SourceOptions, settings: IngestSettings) -> Source:
-    preset, notes = PRESETS.get(settings.preset, Preset("", "", "")), list[str]()
-    topic = bag.choose([CLOUD_TYPE], settings.cloud_topic or preset.cloud_topic, "--cloud-topic")
-    if topic is None:
-        advice = f"; {LIVOX_ADVICE}" if "CustomMsg" in bag.contents else ""
-        raise OptMapError(f"{bag.name} has no PointCloud2; it holds {bag.contents}{advice}")
-    clouds, world = bag.clouds(topic), settings.world_frame
-    transforms = [
-        transforms_of(bag.decode(connection, data), connection.topic)
-        for connection, data in bag.serialised(bag.topics_of(_TF_TYPES))
-    ]
-    wanted, poses = settings.odometry_topic or preset.odometry_topic, list[StampedPose]()
-    names_tf = wanted.lstrip("/") in [name.lstrip("/") for name in bag.topics_of(_TF_TYPES)]
-    if options.poses:
-        poses = _from_file(options, clouds, notes)
-    elif not options.computes_poses:
-        by_tf = names_tf or (world and not wanted)
-        if topic := None if by_tf else bag.choose(POSE_TYPES, wanted, "--odometry-topic"):
-            poses = _from_topic(bag, topic, notes)
-        else:
-            world = _world_in_tf(bag, TransformTree(transforms), clouds[0].frame, world)
-    return Source(
-        [Reading(clouds, poses, world)], transforms, _last_path(bag, settings, preset), notes
-    )
+    survey = survey_of(bag, needs_sole_cloud=not (settings.cloud_topic or settings.preset))
+    try:
+        return _source(survey, options, settings, list(bag.warnings))
+    except OptMapError as error:
+        if not bag.warnings:
+            raise
+        raise OptMapError(f"{error} ({bag.warnings[0]})") from error
+
+
+def _source(
+    survey: Survey, options: SourceOptions, settings: IngestSettings, warnings: list[str]
+) -> Source:
+    topics, tf_topics = cloud_topics(survey, settings), survey.topics_of(TF_TYPES)
+    sensors = _Sensors([survey.stream([t], CLOUD_TYPES) for t in topics], settings.max_pose_gap)
+    for topic, stream in zip(topics, sensors.streams, strict=True):
+        if not stream.items:
+            raise OptMapError(f"every message on {topic} in {survey.name} is malformed")
+    for topic in (*topics, *tf_topics):
+        if count := survey.malformed[topic]:
+            warnings.append(f"{count:,} messages on {topic} are malformed and were skipped")
+    transforms, plain = survey.stream(tf_topics, TF_TYPES), Reading((), (), settings.world_frame)
+    if options.computes_poses:
+        readings = list(sensors.timed(plain, []))
+    else:
+        readings = list(_from_file(sensors, options, plain.world_frame)) if options.poses else []
+        readings += _from_bag(survey, Frames(transforms), sensors, settings, bool(options.poses))
+    path = _last_path(survey, path_topic(survey, settings, topics[0]), warnings)
+    return Source(readings, transforms.items, path, [], warnings)
