@@ -52,6 +52,10 @@
     voxel_size: 0.0
     # The most points in one map. Live.
     max_map_points: 200000000
+    # Drop the points that other scans' rays passed through. Live.
+    remove_moving: false
+    # Register the chosen scans against each other before merging. Live.
+    refine: false
     # Serve the store's newest run, not the one at its top.
     follow: true
     # Where save_as writes. Empty: $ROS_HOME/optmap/maps.

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from optmap_ros.changes.alignment import aligned
 from optmap_ros.changes.objects import (
     SMALLEST_CHANGE,
     VOXEL_SIZE,
@@ -19,14 +20,13 @@ from optmap_ros.changes.objects import (
 from optmap_ros.changes.report import ChangedObject, Changes
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
-from optmap_ros.core.geometry import transform
 from optmap_ros.core.limits import SUBMAP_SCANS
-from optmap_ros.distillation.assembly import shifted
+from optmap_ros.core.progress import Progress, silently
+from optmap_ros.distillation.assembly import in_box, shifted
 from optmap_ros.distillation.distilled_map import DistilledMap
 from optmap_ros.distillation.distiller import Distiller, Stores
 from optmap_ros.distillation.eligibility import eligible_rows, in_place
 from optmap_ros.distillation.query import Query, Region
-from optmap_ros.matching.alignment import alignment
 
 _SIGHT = 10.0  # Metres outside the region from which scans are drawn, if it holds too few.
 
@@ -56,15 +56,16 @@ def _distilled(distiller: Distiller, region: Region, k: int, name: str) -> Disti
         raise OptMapError(f"{name}: {error}") from error
 
 
-def _submap(distilled: DistilledMap, motion: Array) -> Submap:
-    points = distilled.points
-    if (motion != np.eye(4)).any():
-        points = np.column_stack([transform(motion, points), points[:, 3]]).astype(np.float32)
-    poses = motion @ shifted(distilled.poses, distilled.origin)
-    return Submap(points, lambda: zip(poses, distilled.scans(), strict=True), len(poses))
+def _submap(distilled: DistilledMap, origin: Array) -> Submap:
+    points, poses = distilled.points, shifted(distilled.poses, origin)
+    if (origin != distilled.origin).any():
+        points = (points + [*(distilled.origin - origin), 0]).astype(np.float32)
+    return Submap(points, poses, distilled.scans)
 
 
-def compare(first: Distiller, second: Distiller, query: ChangeQuery) -> Changes:
+def compare(
+    first: Distiller, second: Distiller, query: ChangeQuery, progress: Progress = silently
+) -> Changes:
     """Both may be the same store. The result is in the frame of the first."""
     regions = (query.before, query.after)
     if first is second and not all(len(r.windows) + len(r.relative_windows) for r in regions):
@@ -77,17 +78,17 @@ def compare(first: Distiller, second: Distiller, query: ChangeQuery) -> Changes:
         notes.append(f"the windows overlap, and {shared} scans are in both submaps")
     if earlier.frame != later.frame:
         notes.append(f"the frames {earlier.frame} and {later.frame} were taken to be the same")
-    motion = shifted(np.eye(4), origin - later.origin)
-    before, after = _submap(earlier, np.eye(4)), _submap(later, motion)
+    before, after = _submap(earlier, origin), _submap(later, origin)
     if query.align:
-        drift = alignment(after.points, before.points)
-        sensors = later.poses[:, :3, 3] - origin
-        moved = np.linalg.norm(transform(drift, sensors) - sensors, axis=1).mean()
+        given = after.poses
+        before, after = aligned(before, after, progress)
+        moved = np.linalg.norm((after.poses - given)[:, :3, 3], axis=1).mean()
         notes.append(f"alignment moved the second pass by {moved:.3f} m")
-        after = _submap(later, drift @ motion)
 
     def in_region(points: Array) -> Array:
-        return in_place(points[:, :3] + origin, query.before)
+        return in_place(points[:, :3] + origin, query.before) & in_box(
+            points, query.before.crop, origin
+        )
 
     with ThreadPoolExecutor(2) as threads:
         spacing = max(threads.map(typical_spacing, (before.points, after.points)))
@@ -117,6 +118,7 @@ def detect_changes(
     k: int = SUBMAP_SCANS,
     threshold: float = 0.0,
     align: bool = False,
+    progress: Progress = silently,
     **place: Any,
 ) -> Changes:
     """Compare two windows of one store, or two stores in one frame.
@@ -139,4 +141,4 @@ def detect_changes(
         before=during(before), after=during(after), k=k, threshold=threshold, align=align
     )
     distillers = [Distiller(name) for name in names]
-    return compare(distillers[0], distillers[-1], query)
+    return compare(distillers[0], distillers[-1], query, progress)

@@ -24,8 +24,11 @@ _CELL_KEYS = np.array([1 << 42, 1 << 21, 1])
 @dataclass(frozen=True)
 class Submap:
     points: Array  # One for each voxel.
-    scans: Callable[[], Iterable[tuple[Array, Array]]]  # Poses and sensor-frame points.
-    scan_count: int
+    poses: Array
+    scans: Callable[[], Iterable[Array]]  # The sensor-frame points for each pose.
+
+    def times_seen_through(self, points: Array, margin: float, gap: float) -> Array:
+        return times_seen_through(points, zip(self.poses, self.scans(), strict=True), margin, gap)
 
 
 def _near(points: Array, places: Array, reach: float) -> Array:
@@ -49,12 +52,12 @@ def _in_voxels_of_its_own(submap: Submap, other: Submap) -> Array:
 
 def _proven(submap: Submap, other: Submap, candidates: Array, least: float, gap: float) -> Array:
     """The candidates that the other pass saw through, and that their own pass did not."""
-    empty = times_seen_through(candidates, other.scans(), least, gap)
+    empty = other.times_seen_through(candidates, least, gap)
     # One scan with a slightly wrong attitude sees through a far floor. Two rarely agree on it.
-    is_empty = empty >= min(_WITNESSES, 1 + other.scan_count // 8)
+    is_empty = empty >= min(_WITNESSES, 1 + len(other.poses) // 8)
     candidates, empty = candidates[is_empty], empty[is_empty]
     # Something that moved during its own pass, such as a passer-by, is no lasting change.
-    passing = times_seen_through(candidates, submap.scans(), least, gap)
+    passing = submap.times_seen_through(candidates, least, gap)
     return candidates[passing < _PASSING_SHARE * empty, :3]
 
 

@@ -15,6 +15,7 @@ from optmap_ros.cli.options import (
     report,
 )
 from optmap_ros.core.limits import SUBMAP_SCANS
+from optmap_ros.core.progress import progress_bar
 
 
 @click.command("changes")
@@ -27,7 +28,7 @@ from optmap_ros.core.limits import SUBMAP_SCANS
 @place_options
 @click.option("-k", default=SUBMAP_SCANS, show_default=True, help="Scans in each submap.")
 @click.option("--threshold", default=0.0, help="The least change in metres. 0: by the density.")
-@click.option("--align", is_flag=True, help="Remove drift between the passes with ICP first.")
+@click.option("--align", is_flag=True, help="Register the passes' scans first, to remove drift.")
 @click.option("-o", "--output", type=PATH, help="Save the changed points (.pcd or .ply).")
 @picture_option
 @json_option
@@ -36,7 +37,7 @@ def command(output: Path | None, preview: Path | None, as_json: bool, **query: A
     from optmap_ros.changes.detection import detect_changes
 
     check_outputs(output, preview)
-    changes = detect_changes(**query)
+    changes = detect_changes(progress=progress_bar, **query)
     if output:
         changes.save(output)
     if preview:

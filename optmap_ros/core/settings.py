@@ -102,6 +102,13 @@ class IngestSettings(Settings):
 class MapSettings(Settings):
     """Each is a field of `Query`, a flag of `optmap distill` and a parameter of the server."""
 
+    remove_moving: bool = setting(
+        False, "Drop the points that other scans' rays passed through.", live=True
+    )
+    refine: bool = setting(
+        False, "Register the chosen scans against each other before merging.", live=True
+    )
+
 
 @dataclass(frozen=True)
 class NodeSettings(Settings):

@@ -1,9 +1,9 @@
 """Merging stored scans into one cloud."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import psutil
@@ -15,7 +15,7 @@ from optmap_ros.core.voxel_grid import VoxelGrid
 from optmap_ros.store import codec
 from optmap_ros.store.catalog import Catalog
 
-_THREADS = min(8, os.cpu_count() or 1)
+THREADS = min(8, os.cpu_count() or 1)
 _BATCH_POINTS = 4_000_000
 _PEAK_BYTES_PER_POINT = 80  # Publishing makes four copies of a map; voxelising needs as much.
 _FLOAT32_REACH = 16_384.0  # Metres within which float32 rounds by half a millimetre or less.
@@ -34,6 +34,15 @@ def shifted(poses: Array, origin: Array) -> Array:
     return local
 
 
+def in_box(cloud: Array, box: Sequence[float] | None, origin: Array) -> Array:
+    inside = np.ones(len(cloud), bool)
+    if box is not None:
+        low, high = np.reshape(box, (2, 3)) - origin
+        for axis in range(3):
+            inside &= (cloud[:, axis] >= low[axis]) & (cloud[:, axis] <= high[axis])
+    return inside
+
+
 def load_scans(catalog: Catalog, rows: Array, origin: Array) -> Array:
     """The scans' points under their poses, each decoded straight into its place in the output."""
     ends = np.cumsum(catalog.counts[rows])
@@ -50,8 +59,8 @@ def load_scans(catalog: Catalog, rows: Array, origin: Array) -> Array:
             except DamagedScanError as error:
                 damage.append(error)
 
-    with ThreadPoolExecutor(_THREADS) as threads:
-        list(threads.map(load, np.array_split(np.arange(len(rows)), min(len(rows), 4 * _THREADS))))
+    with ThreadPoolExecutor(THREADS) as threads:
+        list(threads.map(load, np.array_split(np.arange(len(rows)), min(len(rows), 4 * THREADS))))
     if damage:
         raise DamagedScanError([row for error in damage for row in error.rows], str(damage[0]))
     return cloud
@@ -66,10 +75,11 @@ class Assembler:
     voxel_size: float = 0.0
     crop: Sequence[float] | None = None
     max_points: int = MAX_MAP_POINTS
+    dropped: Mapping[int, Array] = field(default_factory=dict)  # By row: which points to leave out.
 
     @property
     def filters(self) -> bool:
-        return bool(self.voxel_size) or self.crop is not None
+        return bool(self.voxel_size) or self.crop is not None or bool(self.dropped)
 
     def assemble(self, rows: Array) -> Array:
         limit = min(self.max_points, psutil.virtual_memory().available // _PEAK_BYTES_PER_POINT)
@@ -96,13 +106,16 @@ class Assembler:
         batch_of = np.cumsum(self.catalog.counts[rows]) // _BATCH_POINTS
         for batch in np.split(rows, np.flatnonzero(np.diff(batch_of)) + 1):
             cloud = load_scans(self.catalog, batch, self.origin)
-            if self.crop is not None:
-                low, high = np.reshape(self.crop, (2, 3)) - self.origin
-                inside = np.ones(len(cloud), bool)
-                for axis in range(3):
-                    inside &= (cloud[:, axis] >= low[axis]) & (cloud[:, axis] <= high[axis])
-                cloud = cloud[inside]
-            yield cloud
+            if self.dropped:
+                cloud = np.delete(cloud, self._dropped_from(batch), axis=0)
+            yield cloud if self.crop is None else cloud[in_box(cloud, self.crop, self.origin)]
+
+    def _dropped_from(self, rows: Array) -> Array:
+        starts = np.cumsum(self.catalog.counts[rows]) - self.catalog.counts[rows]
+        none = np.empty(0, np.int64)
+        return np.concatenate(
+            [self.dropped.get(row, none) + starts[i] for i, row in enumerate(rows)]
+        )
 
     def _require_within(self, points: int, limit: int) -> None:
         if points > limit:

@@ -1,5 +1,6 @@
 """The second step of a query: from the chosen scans to one cloud."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from optmap_ros.core.arrays import Array
@@ -7,6 +8,8 @@ from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.progress import Progress
 from optmap_ros.core.settings import MapSettings
 from optmap_ros.distillation.assembly import Assembler
+from optmap_ros.distillation.cleaning import find_moving
+from optmap_ros.distillation.refinement import refined
 
 
 class Merged(NamedTuple):
@@ -16,7 +19,17 @@ class Merged(NamedTuple):
 
 
 def merge(assembler: Assembler, rows: Array, settings: MapSettings, progress: Progress) -> Merged:
-    points = assembler.assemble(rows)
+    stored, notes = assembler.catalog, []
+    if settings.refine:
+        catalog, note = refined(stored, rows, assembler.origin, progress)
+        assembler = replace(assembler, catalog=catalog)
+        notes.append(note)
+    if settings.remove_moving:
+        # Under the stored poses: only those are in step with the witnesses'.
+        moving, note = find_moving(stored, rows, progress)
+        assembler = replace(assembler, dropped=moving)
+        notes.append(note)
+    points = assembler.assemble(rows)  # Loads, drops, crops and thins, a few scans at a time.
     if not len(points):
         raise OptMapError("the crop box holds none of the chosen scans' points")
-    return Merged(points, assembler.catalog.poses[rows], [])
+    return Merged(points, assembler.catalog.poses[rows], notes)

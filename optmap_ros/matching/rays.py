@@ -69,7 +69,35 @@ def _reach(image: Array) -> Array:
     return reach
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True)
+def _tally(image: Array) -> Array:
+    """How many rays lie before each row and column, modulo 256: enough for a quadrant's count."""
+    tally = np.zeros((image.shape[0] + 1, image.shape[1] + 1), np.uint8)
+    for row in range(len(image)):
+        rays, above, here, in_row = image[row], tally[row, 1:], tally[row + 1, 1:], 0
+        for column in range(len(rays)):
+            in_row += rays[column] > 0
+            here[column] = above[column] + in_row
+    return tally
+
+
+@njit(cache=True, nogil=True)
+def _has_quadrants(tally: Array, row: int, column: int, rings: int) -> bool:
+    """Whether each quadrant holds a ray. That spares a long search at the edge of the view."""
+    low, high, left, right = row - rings, row + rings + 1, column - rings, column + rings + 1
+    up, on = row + 1, column + 1
+    return (
+        (tally[high, right] - tally[high, column] - tally[up, right] + tally[up, column] & 255 > 0)
+        & (
+            tally[high, column] - tally[high, left] - tally[row, column] + tally[row, left] & 255
+            > 0
+        )
+        & (tally[row, on] - tally[row, left] - tally[low, on] + tally[low, left] & 255 > 0)
+        & (tally[up, right] - tally[up, on] - tally[low, right] + tally[low, on] & 255 > 0)
+    )
+
+
+@njit(cache=True, nogil=True)
 def _is_surrounded(image: Array, row: int, column: int, beyond: float, rings: int) -> bool:
     """Whether the nearest rays in all four quadrants go on past `beyond`.
 
@@ -94,31 +122,99 @@ def _is_surrounded(image: Array, row: int, column: int, beyond: float, rings: in
 
 
 @njit(cache=True, nogil=True)
-def _count(
-    points: Array, to_sensor: Array, scan: Array, margin: float, gap: float, counts: Array
-) -> None:
-    cells_per_radian = min(max(math.sqrt(len(scan) / 4) / 1.6, 30.0), 160.0)
-    image = _shortest_rays(scan, cells_per_radian)
-    reach = _reach(image)
-    for start in range(0, len(counts), 4096):
+def _has_ray(image: Array, row: int, column: int, cells: float, low: float, high: float) -> bool:
+    """Whether a ray within so many cells ends between two ranges."""
+    out = min(int(cells + 0.5), _RINGS)
+    for step in range(2 * out + 1):
+        up = np.uint32(row + (step + 1) // 2 * (1 - step % 2 * 2))  # From the middle outwards.
+        for right in range(column - out, column + out + 1):
+            ray = image[up, np.uint32(right)]
+            if (low < ray) & (ray < high):
+                return True
+    return False
+
+
+@njit(cache=True, nogil=True)
+def _passed(
+    points: Array,
+    to_sensor: Array,
+    image: Array,
+    reach: Array,
+    tally: Array,
+    cells_per_radian: float,
+    margin: float,
+    gap: float,
+    clearance: float,
+) -> Array:
+    passed = np.zeros(len(points) // 4, np.bool_)
+    for start in range(0, len(passed), 4096):
         block = points[4 * start : 4 * (start + 4096)]
         rows, columns, ranges = _directions(block, to_sensor, cells_per_radian)
         for i in range(len(ranges)):
-            beyond = ranges[i] * (1 + _RANGE_ERROR) + margin
-            if ranges[i] < gap * cells_per_radian and reach[rows[i], columns[i]] >= beyond:
-                rings = min(int(gap * cells_per_radian / ranges[i]), _RINGS)
-                counts[start + i] += _is_surrounded(image, rows[i], columns[i], beyond, rings)
+            row, column, beyond = rows[i], columns[i], ranges[i] * (1 + _RANGE_ERROR) + margin
+            if ranges[i] < gap * cells_per_radian and reach[row, column] >= beyond:
+                per_metre = cells_per_radian / ranges[i]
+                rings = min(int(gap * per_metre), _RINGS)
+                passed[start + i] = (
+                    _has_quadrants(tally, row, column, rings)
+                    and _is_surrounded(image, row, column, beyond, rings)
+                    and not _has_ray(image, row, column, clearance * per_metre, 0.0, beyond)
+                )
+    return passed
+
+
+@njit(cache=True, nogil=True)
+def _ended(
+    points: Array, to_sensor: Array, image: Array, cells_per_radian: float, within: float
+) -> Array:
+    rows, columns, ranges = _directions(points, to_sensor, cells_per_radian)
+    ended = np.empty(len(ranges), np.bool_)
+    for i in range(len(ranges)):
+        slack = within + ranges[i] * max(_RANGE_ERROR, 1 / cells_per_radian)
+        cells = within * cells_per_radian / ranges[i]
+        low, high = max(ranges[i] - slack, 0.0), ranges[i] + slack
+        ended[i] = _has_ray(image, rows[i], columns[i], max(cells, 1.0), low, high)
+    return ended
+
+
+def _flat(points: Array) -> Array:
+    return np.ascontiguousarray(points, np.float32).reshape(-1)
+
+
+class Rays:
+    """A scan's rays, to be asked about n x 4 points that `to_sensor` takes to its frame."""
+
+    def __init__(self, scan: Array) -> None:
+        self._cells_per_radian = min(max(math.sqrt(len(scan)) / 1.6, 30.0), 160.0)
+        self._image = _shortest_rays(_flat(scan), self._cells_per_radian)
+        self._reach, self._tally = _reach(self._image), _tally(self._image)
+
+    def passed(
+        self, points: Array, to_sensor: Array, margin: float, gap: float, clearance: float = 0.0
+    ) -> Array:
+        """Whether each point had rays all round it, within `gap` metres, that went on.
+
+        They, and all others within `clearance` metres of it, must end `margin` metres beyond it.
+        """
+        view = (self._image, self._reach, self._tally, self._cells_per_radian)
+        lengths = (float(margin), float(gap), float(clearance))
+        return _passed(_flat(points), to_sensor.astype(np.float32), *view, *lengths)
+
+    def ended(self, points: Array, to_sensor: Array, within: float) -> Array:
+        """Whether a ray ended within about so many metres of each point."""
+        view = (self._image, self._cells_per_radian)
+        return _ended(_flat(points), to_sensor.astype(np.float32), *view, float(within))
 
 
 def times_seen_through(
-    points: Array, scans: Iterable[tuple[Array, Array]], margin: float, gap: float
+    points: Array,
+    scans: Iterable[tuple[Array, Array]],
+    margin: float,
+    gap: float,
+    clearance: float = 0.0,
 ) -> Array:
-    """For each of n x 4 points, the scans (pose, points) with rays all round it that went on.
-
-    The rays must pass within `gap` metres of the point, and end `margin` metres beyond it.
-    """
-    counts = np.zeros(len(points), np.int32)
-    flat = np.ascontiguousarray(points, np.float32).reshape(-1)
+    """For each of n x 4 points, how many of the scans (pose, points) `Rays.passed` it."""
+    counts, points = np.zeros(len(points), np.int32), np.ascontiguousarray(points, np.float32)
     for pose, scan in scans if len(points) else ():
-        _count(flat, invert(pose).astype(np.float32), scan.reshape(-1), margin, gap, counts)
+        counts += Rays(scan).passed(points, invert(pose), margin, gap, clearance)
     return counts

@@ -6,7 +6,6 @@ import pytest
 from optmap_ros import Distiller, OptMapError, Query, distill, ingest
 from optmap_ros.core.geometry import pose_from_euler
 from optmap_ros.core.settings import METHOD_NAMES
-from optmap_ros.matching.open3d_import import import_open3d
 from optmap_ros.sources.folders.scan_files import read_scan
 from optmap_ros.sources.poses.pose_files import read_poses
 from support.runs import map_error, record, world_points
@@ -111,10 +110,12 @@ def test_too_large_a_map_is_refused_with_a_remedy(store):
 
 @pytest.mark.parametrize("name", ["map.pcd", "carte à moi.PLY"])
 def test_open3d_opens_the_saved_map(store, tmp_path, monkeypatch, name):
+    import open3d
+
     monkeypatch.setenv("HOME", str(tmp_path))
     result = distill(store, 5)
     result.save(f"~/{name}")
-    cloud = import_open3d().t.io.read_point_cloud(str(tmp_path / name))
+    cloud = open3d.t.io.read_point_cloud(str(tmp_path / name))
     assert (cloud.point.positions.numpy() == result.points[:, :3]).all()
     assert (cloud.point.intensity.numpy()[:, 0] == result.points[:, 3]).all()
     assert [path.name for path in tmp_path.iterdir()] == [name]

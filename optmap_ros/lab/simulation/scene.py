@@ -8,12 +8,24 @@ from typing import Any
 import numpy as np
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import OptMapError
 from optmap_ros.lab.simulation.sensors import Sensor
-from optmap_ros.matching.open3d_import import import_open3d
 
 _CORNERS = np.array([[x, y, z] for x in (-0.5, 0.5) for y in (-0.5, 0.5) for z in (-0.5, 0.5)])
 _FACES = [(0, 1, 3, 2), (4, 5, 7, 6), (0, 1, 5, 4), (2, 3, 7, 6), (0, 2, 6, 4), (1, 3, 7, 5)]
 _CUBE = _CORNERS[[side for a, b, c, d in _FACES for side in ((a, b, c), (a, c, d))]]
+
+
+def _import_open3d() -> Any:
+    """On first use: it is slow to import, and only the simulator needs it."""
+    try:
+        import open3d
+    except (ImportError, OSError) as error:
+        raise OptMapError(
+            f"the simulator needs Open3D, which cannot be loaded ({error}): `pip install open3d`, "
+            "and on Debian and Ubuntu `apt install libusb-1.0-0 libgl1 libegl1 libgomp1`"
+        ) from error
+    return open3d
 
 
 @dataclass(frozen=True)
@@ -53,7 +65,7 @@ class Scene:
     @cached_property
     def _caster(self) -> Any:
         vertices = np.concatenate(self._shapes).reshape(-1, 3).astype(np.float32)
-        caster = import_open3d().t.geometry.RaycastingScene(nthreads=1)
+        caster = _import_open3d().t.geometry.RaycastingScene(nthreads=1)
         caster.add_triangles(vertices, np.arange(len(vertices), dtype=np.uint32).reshape(-1, 3))
         return caster
 

@@ -1,0 +1,51 @@
+"""Poses under which the chosen scans make a sharper map."""
+
+import copy
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.progress import Progress
+from optmap_ros.core.voxel_grid import VoxelGrid
+from optmap_ros.distillation.assembly import THREADS, Assembler
+from optmap_ros.matching.registration import points_each, register_together, sampled
+from optmap_ros.store.catalog import Catalog
+
+SHARPNESS_VOXEL = 0.1
+_POINTS_COUNTED = 50_000_000  # Past this, sharpness is counted on a share of the points.
+
+
+def _with_poses(catalog: Catalog, rows: Array, poses: Array) -> Catalog:
+    moved = copy.copy(catalog)
+    moved.poses = catalog.poses.copy()
+    moved.poses[rows] = poses
+    moved.positions = moved.poses[:, :3, 3]
+    return moved
+
+
+def _voxels(catalog: Catalog, rows: Array, origin: Array) -> int:
+    grid, stride = VoxelGrid(SHARPNESS_VOXEL), 1 + catalog.counts[rows].sum() // _POINTS_COUNTED
+    for batch in Assembler(catalog, origin).batches(rows):
+        grid.add(batch[::stride])
+    return len(grid)
+
+
+def refined(
+    catalog: Catalog, rows: Array, origin: Array, progress: Progress
+) -> tuple[Catalog, str]:
+    """A copy of the catalog with those rows registered, unless that is no sharper; and a note."""
+    count = points_each(len(rows))
+    with ThreadPoolExecutor(THREADS) as threads:
+        samples = list(threads.map(lambda row: sampled(catalog.points(row), count), rows))
+        before = threads.submit(_voxels, catalog, rows, origin)
+        poses = register_together(samples, catalog.poses[rows], progress=progress)
+    moved = _with_poses(catalog, rows, poses)
+    share = _voxels(moved, rows, origin) / before.result()
+    if share >= 1:
+        return catalog, "refining made the map no sharper, so the given poses were kept"
+    shifts = np.linalg.norm(moved.positions[rows] - catalog.positions[rows], axis=1)
+    return moved, (
+        f"refining moved the scans by {shifts.mean():.3f} m (at most {shifts.max():.3f} m), "
+        f"and they fill {1 - share:.1%} fewer 10 cm voxels"
+    )

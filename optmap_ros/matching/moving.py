@@ -1,0 +1,149 @@
+"""Which of a scan's points lie on something that other scans show to have moved."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import cKDTree
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.matching.planes import cells_of
+from optmap_ros.matching.rays import Rays
+
+_CELL = 0.1  # Metres. The points of one cell share a verdict.
+_NARROWLY = (0.15, 0.8, 0.06)  # The margin, gap and clearance of `Rays.passed`.
+_WIDELY = (0.6, 0.3, 0.24)  # The same for a pass that noise cannot explain.
+_TOUCHING = 0.1  # Metres from a point within which a ray counts as its return.
+_FEW_CELLS = 20  # So few in common show nothing about a pose.
+
+# Votes, where a witness whose rays passed a point has one for its being gone.
+_WIDE_WORTH = 3  # More for each wide pass but the first.
+_RETURN_WORTH = 0.5
+_LINGERING_WORTH = 0.15
+_SEVERAL_PASSES = 3
+_NEIGHBOUR_WORTH = 1.0
+_LONELINESS = 0.2  # For staying, for each neighbour that a point lacks.
+
+_SPREAD = 1.0  # Metres over which a verdict may spread.
+_NEIGHBOURS = 8
+_BESIDE = 0.6  # Metres between neighbours.
+_ROUNDS = 30
+
+
+class Witness(NamedTuple):
+    rays: Rays
+    pose: Array  # From the judged scan's frame to this one's.
+    delay: float  # Its time less the judged scan's.
+
+
+def _near(points: Array, seeds: Array) -> Array:
+    """Whether each point shares a cell with a seed, on any of four staggered grids."""
+    near = np.zeros(len(points), bool)
+    for shift in (0.0, 0.25, 0.5, 0.75):
+        cells, count = cells_of(points, _SPREAD, shift)
+        near |= np.bincount(cells[seeds], minlength=count)[cells] > 0
+    return near
+
+
+def _settled(points: Array, gone: Array, stayed: Array) -> Array:
+    """Each point's verdict, from its own votes and its neighbours' verdicts.
+
+    That takes in the parts of a thing that no ray could pass, as against the sky, and spares a
+    leaf or a wire that some rays missed.
+    """
+    (open_,) = np.nonzero((gone > 0) | (stayed <= 1))
+    tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
+    neighbours = tree.query(
+        points[open_], np.arange(_NEIGHBOURS) + 2, distance_upper_bound=_BESIDE
+    )[1]
+    linked = (neighbours < len(points)).sum(axis=1)
+    total = (gone + stayed)[open_] + _NEIGHBOUR_WORTH * linked
+    total += _LONELINESS * (_NEIGHBOURS - linked)
+    firsts = np.arange(len(open_) + 1) * _NEIGHBOURS
+    links = sparse.csr_matrix(
+        (np.full(neighbours.size, _NEIGHBOUR_WORTH), neighbours.ravel(), firsts),
+        (len(open_), len(points) + 1),
+    )
+    belief = np.append(gone > stayed, False).astype(float)
+    for _ in range(_ROUNDS):
+        belief[open_] = (gone[open_] + links @ belief) / total
+    return belief[:-1] > 0.5
+
+
+def _delegates(scan: Array, size: float) -> tuple[Array, Array]:
+    """One point of each cell, and each point's cell."""
+    cell_of, count = cells_of(scan[:, :3].astype(np.float64), size, 0.0)
+    delegates = np.empty(count, np.intp)
+    delegates[cell_of] = np.arange(len(scan))
+    return scan[delegates], cell_of
+
+
+def _passes(points: Array, witnesses: Sequence[Witness]) -> tuple[Array, Array]:
+    """Whether each witness passed each point, and how many did so widely."""
+    passes, wide = np.empty((len(witnesses), len(points)), bool), np.zeros(len(points), np.int32)
+    for passed, (rays, pose, _) in zip(passes, witnesses, strict=True):
+        passed[:] = rays.passed(points, pose, *_NARROWLY)
+        wide[passed] += rays.passed(points[passed], pose, *_WIDELY)
+    return passes, wide
+
+
+def _returns(points: Array, passes: Array, witnesses: Sequence[Witness]) -> Array:
+    """Each witness's votes for each point's having stayed.
+
+    What lingers is met again until it leaves. So where several rays passed, a return counts in
+    full only if one of them came between it and the scan.
+    """
+    votes = np.empty(passes.shape, np.float32)
+    unproven = passes.sum(axis=0) < _SEVERAL_PASSES
+    was_empty = {True: unproven, False: unproven}  # Later than the scan, and earlier.
+    for i in np.argsort([abs(witness.delay) for witness in witnesses]):
+        rays, pose, delay = witnesses[i]
+        worth = np.where(was_empty[delay > 0], _RETURN_WORTH, _LINGERING_WORTH)
+        votes[i] = worth * rays.ended(points, pose, _TOUCHING)
+        was_empty[delay > 0] = was_empty[delay > 0] | passes[i]
+    return votes
+
+
+def _telling(points: Array, passes: Array, proven: Array) -> Array:
+    """Whether each witness's return at each point would show that the point stays.
+
+    Beside a proven mover, only those that saw the mover's place empty do: the others may have
+    met the same long lorry.
+    """
+    telling = np.ones(passes.shape, bool)
+    if proven.any():
+        tree = cKDTree(points[proven], balanced_tree=False, compact_nodes=False)
+        nearest = tree.query(points, distance_upper_bound=_BESIDE)[1]
+        beside = nearest < tree.n
+        telling[:, beside] = passes[:, proven][:, nearest[beside]]
+    return telling
+
+
+def disputed_shares(scan: Array, witnesses: Sequence[Witness]) -> Array:
+    """For each witness, the share that it saw through of the scan's surfaces in its view.
+
+    By area, what moves is a few hundredths of a scene. Much more means that a pose is wrong.
+    """
+    points, shares = _delegates(scan[:: 1 + len(scan) // 20_000], 1.0)[0], []
+    for rays, pose, _ in witnesses:
+        passed = rays.passed(points, pose, *_NARROWLY).sum()
+        shares.append(passed / (passed + rays.ended(points, pose, _TOUCHING).sum() + _FEW_CELLS))
+    return np.array(shares)
+
+
+def moving_points(scan: Array, witnesses: Sequence[Witness]) -> Array:
+    """A bool for each of a scan's n x 4 sensor-frame points."""
+    points, cell_of = _delegates(scan, _CELL)
+    passes, wide = _passes(points, witnesses)
+    gone = passes.sum(axis=0) + _WIDE_WORTH * np.maximum(wide - 1, 0)
+    moving = gone > 0
+    moving[moving] = gone[moving] > _returns(points[moving], passes[:, moving], witnesses).sum(
+        axis=0
+    )
+    if moving.any():
+        near = _near(points[:, :3].astype(np.float64), moving)
+        telling = _telling(points[near, :3], passes[:, near], (moving & (wide > 1))[near])
+        stayed = (_returns(points[near], passes[:, near], witnesses) * telling).sum(axis=0)
+        moving[near] = _settled(points[near, :3], gone[near], stayed)
+    return moving[cell_of]
