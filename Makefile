@@ -1,24 +1,33 @@
 SHELL := bash
+MAKEFLAGS += --no-print-directory
 # Tests, the demo and benchmarks keep their ROS traffic on this machine.
 IN_ENV := source scripts/env.sh && export ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST &&
+REQUIREMENTS := setup.cfg scripts/install.sh $(wildcard scripts/*.py requirements/*.txt)
+RUNNABLE := .venv/runnable
 INSTALLED := .venv/installed
 # The build links each Python file, so a new file needs a new build.
 BUILT := install/built-$(shell find optmap_ros -name '*.py' | sort | cksum | cut -d' ' -f1)
-WARM_UP := python -m optmap_ros.warm_up
 
-.PHONY: setup demo test quick lint kill-test bench experiments
+.PHONY: install setup demo test quick lint install-test jazzy-test kill-test bench experiments
 
-setup: $(BUILT)
+setup: $(INSTALLED)
+	@$(MAKE) install
 
-$(INSTALLED): setup.cfg $(wildcard scripts/install.sh scripts/*.py requirements/*.txt)
+install: $(BUILT)
+	@:
+
+$(RUNNABLE): $(REQUIREMENTS)
 	scripts/install.sh
 	touch $@
 
-$(BUILT): $(INSTALLED) CMakeLists.txt package.xml $(wildcard msg/* srv/* config/* launch/*.py)
-	$(IN_ENV) python -m colcon build --paths . --symlink-install \
-		--cmake-args -DPython3_EXECUTABLE="$$VIRTUAL_ENV/bin/python" -Wno-dev
-	@# numba keeps one cache for the checkout and one for the installed links.
-	$(IN_ENV) { $(WARM_UP) & (cd install && $(WARM_UP)) && wait $$!; }
+$(INSTALLED): $(REQUIREMENTS)
+	scripts/install.sh --development
+	touch $@ $(RUNNABLE)
+
+$(BUILT): $(RUNNABLE) CMakeLists.txt package.xml $(wildcard msg/* srv/* config/* launch/*.py)
+	$(IN_ENV) { python -m optmap_ros.warm_up & python -m colcon build --paths . --symlink-install \
+		--cmake-args -DPython3_EXECUTABLE="$$VIRTUAL_ENV/bin/python" -Wno-dev && wait $$!; }
+	.venv/bin/python scripts/share_caches.py
 	rm -f install/built-*
 	touch $@
 
@@ -35,7 +44,13 @@ lint: $(INSTALLED)
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
-	if grep -q importlinter pyproject.toml; then .venv/bin/lint-imports --no-cache; fi
+	.venv/bin/lint-imports --no-cache
+
+install-test: $(INSTALLED)
+	.venv/bin/python -m pytest test/install/stock_machines.py -v -k 'not node_tests' $(ARGS)
+
+jazzy-test: $(INSTALLED)
+	.venv/bin/python -m pytest test/install/stock_machines.py -s -k node_tests $(ARGS)
 
 kill-test: setup
 	$(IN_ENV) OPTMAP_KILLS=100 python -m pytest -n 2 test/recording/test_kill.py

@@ -27,23 +27,11 @@
   <exec_depend>tf2_msgs</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
-  <!-- setup.cfg has the versions, and the libraries with no rosdep key: pypcd4, safetensors
-       and xxhash. `pip install .` installs them all. -->
-  <exec_depend>python3-click</exec_depend>
-  <exec_depend>python3-matplotlib</exec_depend>
-  <exec_depend>python3-natsort</exec_depend>
-  <exec_depend>python3-numba</exec_depend>
+  <!-- The other Python libraries come from pip, as docs/install.md says. Ubuntu's are too old
+       or missing, and from 24.04 on rosdep's pip rules are refused. -->
   <exec_depend>python3-numpy</exec_depend>
-  <exec_depend>python3-open3d</exec_depend>
-  <exec_depend>python3-psutil</exec_depend>
-  <exec_depend>python3-rosbags-pip</exec_depend>
-  <exec_depend>python3-scipy</exec_depend>
-  <exec_depend>python3-torch</exec_depend>
-  <exec_depend>python3-tqdm</exec_depend>
-
-  <test_depend>python3-hypothesis</test_depend>
-  <test_depend>python3-pytest</test_depend>
-  <test_depend>python3-yaml</test_depend>
+  <exec_depend>python3-venv</exec_depend>
+  <exec_depend>python3-yaml</exec_depend>
 
   <member_of_group>rosidl_interface_packages</member_of_group>
 

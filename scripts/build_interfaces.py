@@ -1,4 +1,4 @@
-"""Build the message packages that the ROS wheels lack into this virtual environment."""
+"""Build the named message packages, which the ROS wheels lack, into this virtual environment."""
 
 import os
 import subprocess
@@ -66,7 +66,7 @@ def build(name: str, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    for package in PACKAGES:
+    for package in sys.argv[1:]:
         if not find_spec(package):
             with tempfile.TemporaryDirectory() as scratch:
                 build(package, Path(scratch))

@@ -18,4 +18,5 @@ for path in Path(sys.prefix, "share").rglob("*.cmake"):
     for pattern, folder in FOLDERS.items():
         text = re.sub(pattern, folder, text)
     if text != original:
+        path.unlink()  # It may be a link into an installer's cache.
         path.write_text(text)
