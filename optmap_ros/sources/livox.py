@@ -17,8 +17,9 @@ LIVOX_TYPES = (
     "livox_ros_driver/msg/CustomMsg",
     "livox_interfaces/msg/CustomMsg",  # Of livox_ros2_driver.
 )
+# The time is declared unsigned, but is a difference, which wraps if a packet is out of order.
 _POINT = np.dtype(
-    [("offset_time", "u4"), *((axis, "f4") for axis in "xyz")]
+    [("offset_time", "i4"), *((axis, "f4") for axis in "xyz")]
     + [(name, "u1") for name in ("reflectivity", "tag", "line")]
 )
 
@@ -40,7 +41,9 @@ def livox_sweep(serialised: bytes, is_ros1: bool = False) -> Sweep:
     require_storable_count(count)
     points = np.ndarray(count, _POINT.newbyteorder(fields.order), data, strides=(step,))
     times = points["offset_time"].astype(np.float32) / np.float32(SECOND)
-    has_times = 0 < times.max() < 2 * LONGEST_SWEEP
+    is_stray = np.abs(times) > 2 * LONGEST_SWEEP
+    has_times = times.any() and is_stray.mean() < 0.1
+    times[is_stray] = 0
     if abs(timebase - stamp) < LONGEST_SWEEP * SECOND:  # Else the two are on different clocks.
         times += np.float32((timebase - stamp) / SECOND)
     columns = {name: points[name] for name in ("x", "y", "z", "reflectivity")}

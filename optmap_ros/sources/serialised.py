@@ -2,7 +2,7 @@
 
 import struct
 import sys
-from typing import Any
+from typing import Any, Literal
 
 from optmap_ros.core.errors import RejectedScanError
 from optmap_ros.core.stamps import SECOND
@@ -22,7 +22,7 @@ class Fields:
         if not is_ros1 and data[:2] not in (b"\0\0", b"\0\1"):
             raise _malformed("it is not CDR")
         self._data, self._at, self.is_ros1 = data, 0 if is_ros1 else _ENCAPSULATION, is_ros1
-        self.order = "<" if is_ros1 or data[1] else ">"
+        self.order: Literal["<", ">"] = "<" if is_ros1 or data[1] else ">"
 
     def numbers(self, layout: str, alignment: int = 4) -> tuple[Any, ...]:
         """`layout` is in the notation of `struct`, and must need no padding inside."""

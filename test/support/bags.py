@@ -8,10 +8,18 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from optmap_ros.core.geometry import pose_to_vector
 
+LIVOX_DEFINITIONS = {
+    "CustomPoint": "uint32 offset_time\nfloat32 x\nfloat32 y\nfloat32 z\nuint8 reflectivity\n"
+    "uint8 tag\nuint8 line",
+    "CustomMsg": "std_msgs/Header header\nuint64 timebase\nuint32 point_num\nuint8 lidar_id\n"
+    "uint8[3] rsvd\nCustomPoint[] points",
+}
+
 
 class BagWriter:
     def __init__(self, writer, is_ros1):
         self._writer, self._is_ros1, self._connections = writer, is_ros1, {}
+        self.received = None  # If set, the receive time of what is written, in place of its stamp.
         self._types = get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_HUMBLE)
         if is_ros1:
             definition = "geometry_msgs/TransformStamped[] transforms"
@@ -35,7 +43,8 @@ class BagWriter:
         if topic not in self._connections:
             self._connections[topic] = self._writer.add_connection(topic, kind, typestore=types)
         serialise = types.serialize_ros1 if self._is_ros1 else types.serialize_cdr
-        self._writer.write(self._connections[topic], stamp, serialise(message, kind))
+        received = stamp if self.received is None else self.received
+        self._writer.write(self._connections[topic], received, serialise(message, kind))
 
     def cloud(self, topic, stamp, points, frame="lidar"):
         names = enumerate(("x", "y", "z", "intensity"))
@@ -54,6 +63,22 @@ class BagWriter:
         )
         header = self._header(stamp, parent)
         self._write(topic, stamp, self._new("nav_msgs/Odometry", header, child, *content))
+
+    def pose_stamped(self, topic, stamp, pose, parent="map"):
+        content = (self._header(stamp, parent), self._rigid(pose))
+        self._write(topic, stamp, self._new("geometry_msgs/PoseStamped", *content))
+
+    def livox(self, topic, stamp, points, offsets, frame="lidar", package="livox_ros_driver2"):
+        """`offsets` are the points' nanoseconds from the stamp."""
+        for name, text in LIVOX_DEFINITIONS.items():
+            if f"{package}/msg/{name}" not in self._types.types:
+                self._types.register(get_types_from_msg(text, f"{package}/msg/{name}"))
+        each = [
+            self._new(f"{package}/CustomPoint", int(offset), x, y, z, int(intensity), 16, 3)
+            for offset, (x, y, z, intensity) in zip(offsets, points.tolist(), strict=True)
+        ]
+        content = (self._header(stamp, frame), stamp, len(each), 0, np.zeros(3, np.uint8), each)
+        self._write(topic, stamp, self._new(f"{package}/CustomMsg", *content))
 
     def transform(self, topic, stamp, pose, parent, child):
         content = (self._header(stamp, parent), child, self._rigid(pose, "Transform", "Vector3"))

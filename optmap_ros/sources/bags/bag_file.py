@@ -19,6 +19,8 @@ _CHUNKS_KEPT = 3  # Several sensors' clouds, in order of stamp, go to and fro be
 
 def bag_paths(source: Path) -> list[Path]:
     """What `open_bag` must open; nothing if `source` is no bag."""
+    if source.name == METADATA and bag_files_in(source.parent):
+        return [source.parent]
     if not source.is_dir():
         return [source] if is_bag_file(source) else []
     parts = bag_files_in(source)
@@ -71,8 +73,9 @@ class Bag:
         if missing and (count < expected or not expected):
             more = f" and {len(missing) - 3:,} more" * (len(missing) > 3)
             self.warnings.append(f"the bag lacks its split {', '.join(missing[:3])}{more}")
-        if count < expected and self.warnings:
-            self.warnings[-1] += f"; {count:,} of the {expected:,} messages in {METADATA} are left"
+        if count < expected:
+            left = f"the bag holds {count:,} of the {expected:,} messages that {METADATA} lists"
+            self.warnings[-1:] = ["; ".join([*self.warnings[-1:], left])]
 
     def _reader(self, path: Path) -> tuple[ChunkedFile | SqliteFile, bool]:
         file, is_whole = File(path), True

@@ -69,7 +69,7 @@ def _read(view: View, start: int, length: int, limit: int) -> bytes:
     return view.read(start, min(length, limit))
 
 
-def _crc(view: View, start: int, end: int) -> int:
+def crc_of(view: View, start: int, end: int) -> int:
     crc = 0
     for at in range(start, end, BLOCK):
         crc = zlib.crc32(view.read(at, min(BLOCK, end - at)), crc)
@@ -82,6 +82,8 @@ class ChunkedFile(ABC):
     def __init__(self, file: File, unpacker: Unpacker) -> None:
         self.file, self._unpacker, self.losses = file, unpacker, Losses()
         self.channels: dict[int, Channel] = {}
+        self._is_packed = False  # The last chunk.
+        self._written = -1  # Where the zeros begin, if the file is cut off.
 
     @abstractmethod
     def begin(self) -> int:
@@ -117,7 +119,8 @@ class ChunkedFile(ABC):
                 self.losses.is_cut = False
                 return
             if record and record.kind is Kind.CHUNK and view is self.file:
-                if record.details[0]:
+                self._is_packed = bool(record.details[0])
+                if self._is_packed:
                     yield from self._unpack(record)
                     at = record.end if record.end <= end else self._resume(view, at + 1, end)
                 else:  # Its records lie in the file like any others.
@@ -128,7 +131,8 @@ class ChunkedFile(ABC):
                 if record.kind is Kind.DEFINITION:
                     self.define(view, record)
                 # Damage that reaches the next record may well have begun in this one.
-                if following := self.record_at(view, record.end):
+                following = self.record_at(view, record.end)
+                if following or (view is self.file and 0 <= self._written - record.end < _OVERLAP):
                     if record.kind is Kind.MESSAGE:
                         yield view, record
                     at, record = record.end, following
@@ -139,7 +143,11 @@ class ChunkedFile(ABC):
 
     def _is_sound(self, plain: Record) -> bool:
         crc = plain.details[2]
-        if not crc or plain.end > self.file.size or crc == _crc(self.file, plain.start, plain.end):
+        if (
+            not crc
+            or plain.end > self.file.size
+            or crc == crc_of(self.file, plain.start, plain.end)
+        ):
             return True
         self._salvage_definitions(self.file, plain.start, plain.end)
         return False
@@ -154,7 +162,7 @@ class ChunkedFile(ABC):
         except UnreadableError:
             self.losses.skipped()
             return
-        if is_whole and (view.size != size or (crc and crc != _crc(view, 0, size))):
+        if is_whole and (view.size != size or (crc and crc != crc_of(view, 0, size))):
             self._salvage_definitions(view, 0, view.size)
             return
         yield from self._walk(view, 0, view.size)
@@ -174,12 +182,19 @@ class ChunkedFile(ABC):
         while at < end:
             for match in self.SIGNATURE.finditer(view.read(at, step + _OVERLAP)):
                 start = self.start_near(view, at + match.start())
-                if start is not None and start >= after:
+                if start is None or start < after:
+                    continue
+                # What does not compress lies in a chunk as it is, and would be read twice.
+                record, wants_chunk = (
+                    self.record_at(view, start),
+                    view is self.file and self._is_packed,
+                )
+                if record and (record.kind is Kind.CHUNK or not wants_chunk):
                     return start
             at, step = at + step, min(2 * step, BLOCK)
         return end
 
     def take_as_cut(self) -> None:
-        self.losses.is_cut, written = True, self.file.written_size()
-        if self.file.size - written > _OWN_ZEROS:
-            self.file.size = written
+        self.losses.is_cut, self._written = True, self.file.written_size()
+        if self.file.size - self._written > _OWN_ZEROS:
+            self.file.size = self._written

@@ -13,7 +13,6 @@ from optmap_ros.sources.messages import Cloud
 _LEAPS = {37 * SECOND: "TAI", 18 * SECOND: "GPS time", 19 * SECOND: "TAI and GPS time"}
 _LATENCY = 3 * SECOND // 10  # By which one topic usually trails another, at most.
 _EARLIEST, _LATEST = -2 * SECOND, 5 * SECOND  # From a stamp to its arrival, on one clock.
-_CLEARLY_MORE = 1.1
 
 
 class Times(NamedTuple):
@@ -103,6 +102,17 @@ def _is_prompt(stamps: Array, received: Array | None) -> bool:
     return received is not None and _EARLIEST < median_lag(stamps, received) < _LATEST
 
 
+def _are_on_two_clocks(cloud_lag: int, poses: Times) -> bool:
+    """Whether, going by their stamps, only one of the two arrives in a believable time."""
+    if poses.received is None:
+        return False
+    lags = cloud_lag, median_lag(poses.stamps, poses.received)
+    if cloud_lag < -_LATENCY and 0 <= lags[1] < _LATENCY:  # Before they were measured.
+        return True
+    believable = [_EARLIEST < lag < _LATEST for lag in lags]
+    return sum(believable) == 1 and abs(lags[0] - lags[1]) > -_EARLIEST
+
+
 def timings(clouds: Stream[Cloud], series: Sequence[Times], max_gap: float) -> list[Timing]:
     """The likeliest first. The first of the series, if any, has the poses' clock."""
     topic, received = clouds.items[0].topic, clouds.received
@@ -118,8 +128,7 @@ def timings(clouds: Stream[Cloud], series: Sequence[Times], max_gap: float) -> l
     if _is_steady(offsets):
         other = _shifted(topic, as_is.stamps, offset)
         is_leap = abs(int(other.stamps[0] - as_is.stamps[0])) in _LEAPS
-        is_odd = poses.received is not None and abs(offset) > -_EARLIEST
-        is_odd &= _is_prompt(as_is.stamps, received) != _is_prompt(*poses)
+        is_odd = _are_on_two_clocks(median_lag(as_is.stamps, received), poses)
     else:  # Where a clock was set during the run, its stamps are kept from then on.
         note = f"the clock of {topic} strays from the poses', so {name} were used where it does"
         is_off, is_leap = np.abs(offsets) > -_EARLIEST, False
@@ -135,5 +144,8 @@ def timings(clouds: Stream[Cloud], series: Sequence[Times], max_gap: float) -> l
     shared = matched(poses.stamps, as_is.stamps)
     is_copied = shared >= max(0.8, matched(poses.stamps, other.stamps))
     is_leap &= poses.received is not None or after > before
-    is_likelier = not is_copied and (is_odd or is_leap or after > before * _CLEARLY_MORE)
+    # In a short bag, many clouds that are only late were measured before the first pose.
+    could_be_late = np.abs(other.stamps - as_is.stamps).max() < _LATEST
+    gains = after > before * (2 if could_be_late else 1.1)
+    is_likelier = not is_copied and (is_odd or is_leap or gains)
     return [other, as_is] if is_likelier else [as_is, other]

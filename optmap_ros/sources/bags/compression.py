@@ -16,7 +16,8 @@ _FEED = 2**13  # Bytes, which zstd cannot make into more than 256 MB.
 
 def _unzstd(data: bytes, limit: int) -> bytes:
     reader, pieces = zstandard.ZstdDecompressor().stream_reader(data), []
-    while limit and (piece := reader.read(min(limit, 16 * BLOCK))):
+    step = min(max(8 * len(data), ZSTD_BLOCK), 64 * BLOCK)
+    while limit and (piece := reader.read(min(limit, step))):
         pieces.append(piece)
         limit -= len(piece)
     return b"".join(pieces)

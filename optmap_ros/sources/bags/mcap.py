@@ -4,7 +4,7 @@ import re
 import struct
 
 from optmap_ros.core.stamps import SECOND
-from optmap_ros.sources.bags.chunked import ChunkedFile, Kind, Record, Unpacker, View
+from optmap_ros.sources.bags.chunked import ChunkedFile, Kind, Record, Unpacker, View, crc_of
 from optmap_ros.sources.bags.storage import LATEST, File, channel_of
 
 MAGIC = b"\x89MCAP0\r\n"
@@ -12,7 +12,7 @@ _FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _DATA_END, _PRIVATE = 2, 3, 4, 5, 
 _PREFIX = struct.Struct("<BQ")  # Opcode and length.
 _MESSAGE_HEAD = struct.Struct("<9xH4xQ8x")  # Channel and log time.
 _CHUNK_HEAD = struct.Struct("<25xQII")  # Unpacked size, CRC and the length of the next string.
-_TAIL = struct.Struct("<BQQ12x8s")  # The footer, with the summary's place, and the magic.
+_TAIL = struct.Struct("<B8xQ8xI8s")  # The footer, with the summary's place and CRC; the magic.
 _LONGEST_RECORD = 2**36
 _HOUR = 3600 * SECOND
 
@@ -45,9 +45,11 @@ class McapFile(ChunkedFile):
 
     def begin(self) -> int:
         tail = self.file.read(max(self.file.size - _TAIL.size, 0), _TAIL.size)
-        opcode, _, at, magic = _TAIL.unpack(tail.rjust(_TAIL.size))
+        opcode, at, crc, magic = _TAIL.unpack(tail.rjust(_TAIL.size))
         if (opcode, magic) != (_FOOTER, MAGIC):
             self.take_as_cut()
+            return len(MAGIC)
+        if crc and crc != crc_of(self.file, at, self.file.size - 4 - len(MAGIC)):
             return len(MAGIC)
         while at and (record := self.record_at(self.file, at)) and record.end < self.file.size:
             if record.kind is Kind.DEFINITION:

@@ -9,7 +9,7 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
-from optmap_ros.core.geometry import pose_from_vector, pose_to_vector
+from optmap_ros.core.geometry import pose_from_vector, pose_to_vector, separation
 from optmap_ros.sources.bags.clocks import Times, stamps_of, ticks
 from optmap_ros.sources.bags.survey import Stream, Survey
 from optmap_ros.sources.messages import POSE_TYPES, StampedPose, Transforms
@@ -119,10 +119,24 @@ class Frames:
             worlds += [f for f in reversed(reached[1:]) if self._moves(routes[f][-1])]
         return list(dict.fromkeys(worlds))
 
-    def maps_over(self, world: str) -> list[str]:
-        """The frames in which a world frame itself moves, as a SLAM corrects it."""
-        routes = self.tree.routes_from(world)
-        return [frame for frame in self.worlds_of(world) if _leads_up(world, routes[frame])]
+    def maps_over(self, odometry: PoseSource, sensor: str) -> list[str]:
+        """The frames in which a topic's world itself moves, as a SLAM corrects it."""
+        routes, child = self.tree.routes_from(odometry.frame), odometry.poses[0].child
+        # KISS-ICP hangs its world below the robot, which is no map.
+        own = {edge for body in (sensor, child) for edge in routes.get(body, ())}
+        return [
+            frame
+            for frame in self.worlds_of(odometry.frame)
+            if not any(self._moves(edge) for edge in own.intersection(routes[frame]))
+        ]
+
+    def contradicts(self, odometry: PoseSource, sensor: str) -> bool:
+        """Whether TF has another odometry in its frame, as when a filter fuses the wheels'."""
+        sample = odometry.poses[:: 1 + len(odometry.poses) // 100]
+        if not self.links(odometry.frame, sample[0].child):
+            return self.links(odometry.frame, sensor)
+        poses, found = self.tree.lookup(odometry.frame, sample[0].child, stamps_of(sample))
+        return bool((separation(poses, pose_from_vector(_vectors(sample)))[found] > 0.05).any())
 
     def source(self, sensor: str, world: str) -> PoseSource:
         route = self.tree.routes_from(sensor)[world]
@@ -134,7 +148,7 @@ class Frames:
             world,
             [times for times, _ in motions],
             moves=bool(moving),
-            is_flat=all(_is_flat(vectors) for _, vectors in motions),
+            is_flat=all(_is_flat(vectors) for _, vectors in motions[-1:]),
             is_map=is_named_map(world) or any("odom" in child for _, child in moving[1:]),
         )
 
@@ -152,8 +166,3 @@ class Frames:
         return replace(
             odometry, name=name, flag=flag, frame=world, poses=poses, topic="", is_map=True
         )
-
-
-def _leads_up(frame: str, route: list[Edge]) -> bool:
-    """From child to parent all the way, and so not through a robot to its other odometry."""
-    return [child for _, child in route] == [frame, *(parent for parent, _ in route[:-1])]

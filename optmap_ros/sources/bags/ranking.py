@@ -37,10 +37,14 @@ def sources_of(
     worlds, roots = frames.worlds_of(sensor), frames.tree.worlds_of(sensor)
     if not own or not worlds:  # The root then names the world, however many frames share its place.
         worlds = list(dict.fromkeys([*roots, *worlds[len(roots) == 1 :]]))
+    if own:  # A sensor on a gimbal moves in its robot's frames too.
+        bodies = {source.poses[0].child for source in own}
+        worlds = [world for world in worlds if world not in bodies and "base" not in world]
     by_tf = {world: frames.source(sensor, world) for world in worlds}
     for odometry in sorted(own, key=lambda source: -covered(source)):
-        for world in frames.maps_over(odometry.frame) if odometry.frame != sensor else ():
-            if world not in by_tf or covered(by_tf[world]) < 0.9 * covered(odometry):
+        for world in frames.maps_over(odometry, sensor) if odometry.frame != sensor else ():
+            is_short = world not in by_tf or covered(by_tf[world]) < covered(odometry)
+            if is_short and not frames.contradicts(odometry, sensor):
                 by_tf[world] = frames.corrected(odometry, world)
     return [source for source in (*topics, *by_tf.values()) if source not in stated]
 
@@ -60,9 +64,9 @@ def ranked(
         )
         if source.frame == sensor:  # The clouds were placed with these very poses.
             return 0 if is_from_scans else 1
-        if frames.maps_over(source.frame):
+        if frames.maps_over(source, sensor):
             return 3 if is_from_scans else 4
-        if is_from_scans and not _WHEELS.search(source.topic):
+        if is_from_scans and not (source.is_flat or _WHEELS.search(source.topic)):
             return 0
         if source.is_map:
             return 1 if len(own) >= 0.8 * len(stamps) else 3

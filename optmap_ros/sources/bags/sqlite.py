@@ -19,6 +19,7 @@ from optmap_ros.sources.bags.storage import (
 
 _INTERIOR, _LEAF = 5, 13  # The first byte of a table's pages.
 _NUMBER_SIZES = (0, 1, 2, 3, 4, 6, 8, 8, 0, 0, 0, 0)  # By serial type. Above these: text, blobs.
+_DEEPEST = 20  # Levels of a tree, in SQLite itself.
 _MALFORMED = (IndexError, ValueError, struct.error, UnreadableError)
 
 
@@ -29,6 +30,7 @@ class Cell(NamedTuple):
     length: int
     local: bytes
     overflow: int
+    place: tuple[int, int]  # Its page, and where in that.
 
 
 def _varint(data: bytes, at: int) -> tuple[int, int]:
@@ -98,7 +100,7 @@ class SqliteFile:
     def _leaves(self, root: int) -> list[int]:
         """In the order of their keys. A page that is no part of a tree counts as an empty leaf."""
         level, seen = [root], {root}
-        while True:
+        for _ in range(_DEEPEST):
             below = []
             for number in level:
                 children = self._children(number)
@@ -108,8 +110,9 @@ class SqliteFile:
                 ]
                 seen.update(children)
             if below == level:
-                return level
+                break
             level = below
+        return level
 
     def _children(self, number: int) -> list[int]:
         page, at = self._pages.read(number), 100 * (number == 1)
@@ -126,7 +129,7 @@ class SqliteFile:
         return []
 
     def _with_strays(self, leaves: list[int], channels: dict[int, Channel]) -> list[int]:
-        """Every page that holds messages, in the tree or not, and then the tree's lost ones."""
+        """Every page that holds messages, in the tree or not; then page 0 if the last are lost."""
         firsts = {}
         for number in self._pages.numbers():
             for cell in filter(None, self._cells(number)):
@@ -144,12 +147,12 @@ class SqliteFile:
             return
         for place in struct.unpack_from(f">{count}H", page, at + 8):
             try:
-                yield self._cell(page, place)
+                yield self._cell(page, (number, place))
             except _MALFORMED:
                 yield None
 
-    def _cell(self, page: bytes, at: int) -> Cell:
-        length, at = _varint(page, at)
+    def _cell(self, page: bytes, place: tuple[int, int]) -> Cell:
+        length, at = _varint(page, place[1])
         key, at = _varint(page, at)
         usable, local, overflow = self._pages.usable, length, 0
         if length > usable - 35:
@@ -159,7 +162,7 @@ class SqliteFile:
             (overflow,) = struct.unpack_from(">I", page, at + local)
         if at + local > len(page) or length > min(LARGEST, self._pages.bytes):
             raise UnreadableError("a row is cut off")
-        return Cell(key, length, page[at : at + local], overflow)
+        return Cell(key, length, page[at : at + local], overflow, place)
 
     def _message(self, cell: Cell, channels: dict[int, Channel], check: bool) -> Message | None:
         try:
@@ -171,9 +174,16 @@ class SqliteFile:
                 self._read(cell, 0, LARGEST)
         except _MALFORMED:
             return None
-        read = partial(self._read, cell, data.start)
+        read = partial(self._read_again, cell.place, data.start)
         return Message(channels[topic], received, read) if data.stop == cell.length else None
+
+    def _read_again(self, place: tuple[int, int], start: int, limit: int) -> bytes:
+        try:
+            return self._read(self._cell(self._pages.read(place[0]), place), start, limit)
+        except (IndexError, struct.error) as error:
+            raise UnreadableError("the database has changed since it was opened") from error
 
     def _read(self, cell: Cell, start: int, limit: int) -> bytes:
         end = min(start + limit, cell.length)
-        return cell.local[start:end] + self._pages.chain(cell.overflow, end - len(cell.local))
+        rest = self._pages.chain(cell.overflow, end - len(cell.local), end == cell.length)
+        return cell.local[start:end] + rest

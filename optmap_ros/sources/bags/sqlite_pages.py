@@ -50,12 +50,12 @@ class Pages:
         if self.size not in _PAGE_SIZES or len(head := self.read(1)) < 100:
             raise UnreadableError("its SQLite header is cut off or damaged")
         self.usable = self.size - head[20]
-        # One page of zeros may end a message, but the page before it would point to it.
-        if file.size - (written := file.written_size()) >= 2 * self.size:
+        stated, written = int.from_bytes(head[28:32], "big"), file.written_size()
+        if file.size - written >= 2 * self.size:  # One page of zeros may end a message.
             file.size = written
         whole = file.size // self.size
         whole += sum(number > whole for number in self._logged)
-        self.is_complete = whole == int.from_bytes(head[28:32], "big")
+        self.is_complete = whole == stated
         self.bytes = file.size + self.size * len(self._logged)
 
     def numbers(self) -> list[int]:
@@ -94,7 +94,7 @@ class Pages:
             count = next((n for n in range(1, count) if number + n in self._logged), count)
         return self.file.read((number - 1) * self.size, count * self.size) if number > 0 else b""
 
-    def chain(self, number: int, length: int) -> bytes:
+    def chain(self, number: int, length: int, is_all: bool) -> bytes:
         """The first bytes of a chain of overflow pages, which mostly lie in a row."""
         pieces, room, run = [], self.usable - 4, 1024
         while length > 0:
@@ -108,6 +108,8 @@ class Pages:
             nexts = rows.view(">u4")[:, 0]
             leaves_row = nexts[:-1] != np.arange(number + 1, number + len(rows))
             taken = int(leaves_row.argmax()) + 1 if leaves_row.any() else len(rows)
-            pieces.append(rows[:taken, 4 : self.usable].tobytes()[:length])
+            pieces.append(rows[:taken, 4 : self.usable].ravel()[:length].data)
             number, length, run = int(nexts[taken - 1]), length - taken * room, 4 * taken
+        if is_all and number:
+            raise UnreadableError("its last page in the database is another's")
         return b"".join(pieces)
