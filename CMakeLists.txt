@@ -11,6 +11,7 @@ find_package(sensor_msgs REQUIRED)
 rosidl_generate_interfaces(${PROJECT_NAME}
   msg/Ball.msg
   msg/ChangedObject.msg
+  msg/PackedMapPiece.msg
   msg/RelativeWindow.msg
   msg/TimeWindow.msg
   srv/DetectChanges.srv
@@ -36,6 +37,7 @@ install(PROGRAMS
   scripts/executables/player
   scripts/executables/recorder
   scripts/executables/server
+  scripts/executables/unpacker
   DESTINATION lib/${PROJECT_NAME}
 )
 install(DIRECTORY config launch DESTINATION share/${PROJECT_NAME})
