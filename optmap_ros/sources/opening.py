@@ -8,9 +8,18 @@ from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.settings import IngestSettings
 from optmap_ros.sources.bags.bag_file import bag_paths, open_bag
 from optmap_ros.sources.bags.bag_source import bag_source
+from optmap_ros.sources.folders.finding import find_run
 from optmap_ros.sources.folders.folder_source import folder_source
-from optmap_ros.sources.folders.scan_files import SCAN_SUFFIXES, find_scans
+from optmap_ros.sources.folders.scan_files import OWN_FOLDERS, find_scans, is_series
 from optmap_ros.sources.source import Source, SourceOptions
+
+
+def _holds_scans(path: Path) -> bool:
+    """Beside a bag, neither a saved map nor clouds that were taken out of it count."""
+    scans = find_scans(path)[0] if path.is_dir() else []
+    return is_series(scans) and (
+        scans[0].parent == path or scans[0].parent.name.lower() in OWN_FOLDERS
+    )
 
 
 @contextmanager
@@ -18,16 +27,13 @@ def open_source(path: Path, options: SourceOptions, settings: IngestSettings) ->
     if not path.exists():
         raise OptMapError(f"{path} does not exist")
     bag = bag_paths(path)
-    scans, strays = [path] if path.suffix.lower() in SCAN_SUFFIXES else [], list[Path]()
-    if path.is_dir():
-        scans, strays = find_scans(path)
-    if bag and (bag == [path] or not scans):
+    if bag and not _holds_scans(path):
         with open_bag(path, bag) as opened:
             yield bag_source(opened, options, settings)
-    elif scans:
-        yield folder_source(scans, strays, options, settings)
+    elif run := find_run(path):
+        yield folder_source(run, options, settings)
     else:
         raise OptMapError(
             f"{path} is neither a bag (.mcap, .db3, .bag or their folder) nor a folder of .pcd, "
-            ".ply or .bin scans (directly in it, or in scans/ or velodyne/)"
+            ".ply, .bin, .las or .laz scans"
         )

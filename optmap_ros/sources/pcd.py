@@ -1,20 +1,27 @@
 """Reading PCD files with pypcd4, and checking what it leaves unchecked."""
 
 import io
+import math
 import re
 import struct
 import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.geometry import pose_from_vector
 from optmap_ros.sources.text_files import decode_text, numbered_lines, read_bytes
 
 _DATA_LINE = re.compile(rb"(?<![^\r\n])DATA[ \t]+(\w+)[ \t]*(\r\n|\n|\r|$)")
 _HEADER_ORDER = ("FIELDS", "SIZE", "TYPE", "COUNT", "WIDTH", "POINTS", "DATA")
 _MAX_FIELD_COUNT = 10_000
+_LONGEST_HEADER = 65_536
+_BEST_LZF_RATIO = 90
+_T = TypeVar("_T")
 
 
 def _header(text: str) -> dict[str, list[str]]:
@@ -24,6 +31,8 @@ def _header(text: str) -> dict[str, list[str]]:
         header["POINTS"] = [str(int(header["WIDTH"][0]) * int(header.get("HEIGHT", "1")[0]))]
     if sum(map(int, header["COUNT"])) > _MAX_FIELD_COUNT:
         raise ValueError("its COUNT is too large")
+    if min(int(value) for value in (*header["COUNT"], *header["POINTS"])) < 0:
+        raise ValueError("its COUNT or POINTS is negative")
     return {**header, "WIDTH": header["POINTS"]}
 
 
@@ -49,6 +58,9 @@ def _fields(header: dict[str, list[str]], body: bytes) -> dict[str, Array]:
         return dict(zip(header["FIELDS"], rows.T[np.cumsum(counts) - counts], strict=True))
     needed = count * sum(int(size) * n for size, n in zip(header["SIZE"], counts, strict=True))
     held = len(body) if header["DATA"] == ["binary"] else struct.unpack_from("<II", body)[1]
+    # Packed columns lie one after another, so a wrong count would mix them.
+    if header["DATA"] != ["binary"] and (held != needed or held > _BEST_LZF_RATIO * len(body)):
+        raise ValueError(f"its packed data is cut short, or is not of {count} points")
     if held < needed:
         raise ValueError(f"it is cut short: {count} points need {needed} bytes, not {held}")
     text = "".join(f"{key} {' '.join(header[key])}\n" for key in _HEADER_ORDER)
@@ -56,16 +68,29 @@ def _fields(header: dict[str, list[str]], body: bytes) -> dict[str, Array]:
     return {name: records[name] for name in records.dtype.names or ()}
 
 
-def read_pcd(path: Path) -> dict[str, Array]:
-    content = read_bytes(path)
+def _parsed(path: Path, content: bytes, parse: Callable[[dict[str, list[str]], bytes], _T]) -> _T:
     if b"\0" in content[:4]:  # An ascii file saved as UTF-16.
         content = decode_text(content).encode()
-    end = _DATA_LINE.search(content, 0, 65_536)
+    end = _DATA_LINE.search(content, 0, _LONGEST_HEADER)
     if end is None:
         raise OptMapError(f"{path} is not a PCD file: it has no DATA line")
     try:
-        return _fields(_header(decode_text(content[: end.end()])), content[end.end() :])
+        return parse(_header(decode_text(content[: end.end()])), content[end.end() :])
     except KeyError as error:
         raise OptMapError(f"cannot read {path}: its header lacks or misuses {error}") from error
-    except (ValueError, TypeError, IndexError, RuntimeError, struct.error) as error:
+    except (ValueError, TypeError, IndexError, RuntimeError, struct.error, OptMapError) as error:
         raise OptMapError(f"cannot read {path}: {str(error).splitlines()[0]}") from error
+
+
+def read_pcd(path: Path) -> dict[str, Array]:
+    return _parsed(path, read_bytes(path), _fields)
+
+
+def read_viewpoint(path: Path) -> Array:
+    def pose(header: dict[str, list[str]], _: bytes) -> Array:
+        x, y, z, w, *axis = values = [float(value) for value in header["VIEWPOINT"]]
+        if len(values) != 7 or not abs(math.hypot(w, *axis) - 1) < 0.05:
+            raise ValueError("its VIEWPOINT is not x y z qw qx qy qz")
+        return pose_from_vector([x, y, z, *axis, w])
+
+    return _parsed(path, read_bytes(path, _LONGEST_HEADER), pose)

@@ -19,8 +19,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # A spreadsheet's error cell is no comment: its row would vanish unnoticed.
-_COMMENT = re.compile(r"#(?!N/A|(?:DIV/0|VALUE|REF|NUM|NULL)!|NAME\?)|%|//")
+_COMMENT = re.compile(r"#(?!N/A|(?:DIV/0|VALUE|REF|NUM|NULL)!|NAME\?)|%|//|```")
 _NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
+_LIKE_NUMBER = re.compile(r"[^a-zA-Z]*\d\W*")
 _UNIT_APART = re.compile(r"(?<!\s)\s+(?=[\[(])")
 _PLAIN_ROW = re.compile(r"[-+.e\d]+(?:(?: +[-+.e\d]+)+|(?:, ?[-+.e\d]+)+)", re.A)
 
@@ -98,6 +99,13 @@ class TextTable:
         return replace(self, line_numbers=numbers, rows=[self.rows[place] for place in places])
 
 
+def _is_heading(cells: list[str]) -> bool:
+    """Not a row of badly written numbers, whose loss would shift every other."""
+    is_like_number = _LIKE_NUMBER.fullmatch if len(cells) > 3 else is_number  # Else maybe a date.
+    numbers = sum(bool(is_number(cell) or is_like_number(cell[:40])) for cell in cells)
+    return 2 * numbers < max(len(cells), 1)
+
+
 def parse_table(path: Path, lines: list[tuple[int, str]]) -> TextTable:
     headings: list[list[str]] = []
     line_numbers: list[int] = []
@@ -108,7 +116,7 @@ def parse_table(path: Path, lines: list[tuple[int, str]]) -> TextTable:
             cells = line.replace(",", " ").split()
         else:
             cells = cells_of(_COMMENT.split(line, maxsplit=1)[0])
-        if not rows and 2 * sum(map(is_number, cells)) < max(len(cells), 1):
+        if not rows and _is_heading(cells):
             headings.insert(0, cells_of(line.lstrip("\"'#%/ \t")))
             has_plain_heading |= len(cells) > 0 and len(headings[0]) > 2
         elif cells and cells not in headings:  # Joined files repeat their header.

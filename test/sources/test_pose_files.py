@@ -5,8 +5,10 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from optmap_ros import OptMapError
-from optmap_ros.core.geometry import pose_from_vector
+from optmap_ros.core.geometry import invert, pose_from_euler, pose_from_vector
 from optmap_ros.sources.poses.pose_files import read_poses, read_times
+from optmap_ros.sources.poses.pose_readings import pose_readings
+from optmap_ros.sources.source import SourceOptions
 
 STAMPS = [1_700_000_000_123_456_789, 1_700_000_000_250_000_000, 1_700_000_001_000_000_001]
 VECTORS = [
@@ -59,6 +61,10 @@ STAMPED = {
     "euroc": "#timestamp [ns], p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], "
     "q_RS_y [], q_RS_z []\n" + table("{ns} {p} {wq}", ","),
     "two time columns": "#sec,nsec,x,y,z,qx,qy,qz,qw\n" + table("{sec} {nsec} {p} {q}", ","),
+    "code block": f"```\n{TUM}```\n",
+    "index and time": table("{number} {t} {p} {q}"),
+    "voxel-slam": table("{t} {p} {q}" + " 0.5" * 18),
+    "nclt": "1699999999000000000, nan, nan, nan, nan, nan, nan\n" + table("{ns} {p} {rpy}", ", "),
     "degrees": "t x y z roll[deg] pitch[deg] yaw[deg]\n" + table("{t} {p} {degrees}"),
 }
 LIO_SAM_HEADER = (
@@ -110,6 +116,10 @@ def test_seven_bare_numbers_need_the_quaternion_order(saved):
         (TUM + "1 0 0 0 0 0 0 0\n", "line 4: the quaternion"),
         (TUM + "1 0 zero 0 0 0 0 1\n", "line 4: 'zero' is not a number"),
         (TUM + "#N/A 0 0 0 0 0 0 1\n", "line 4: .#N/A. is not a number"),
+        (TUM + "nan 0 0 0 0 0 0 1\n", "line 4: the time is NaN"),
+        ("t,x,y,z,qx,qy,qz,qw\n1,5,6,7,0.6,0,0,\n", "names 8 columns, but its lines have 7"),
+        ("#sec,nsec,x,y,z,qx,qy,qz\n1,2,5,6,7,0,0,0\n", "names no column qw"),
+        ("1 2- 3- 4- 0.6- 0.8- 0 0\n" + TUM, "line 1: '0.6-' is not a number"),
         ("1 2 3 4 5\n", "5 values a line"),
         ("1 " * 12, "not a rigid"),
         ("VERTEX_SE2 0 0 0 0", "only 3-D"),
@@ -151,3 +161,84 @@ def test_a_mangled_file_is_read_or_refused(saved, content, data):
         assert np.isfinite(read_poses(path).poses).all()
     except OptMapError as error:
         assert str(path) in str(error)
+
+
+def readings(path, found_calib=None, **options):
+    return pose_readings(path, SourceOptions(**options), found_calib)
+
+
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "format: timestamp x y z qw qx qy qz",
+        "columns are t[s], x, y, z, qw, qx, qy, qz (world frame)",
+        "pose = [time tx ty tz qw qx qy qz], one a line",
+        "quaternions are stored as wxyz",
+        "time position(x,y,z) quaternion(w,x,y,z)",
+    ],
+)
+def test_a_comment_is_believed(saved, comment):
+    read = read_poses(saved(f"# {comment}\n# by hand\n" + table("{t} {p} {wq}")))
+    assert read.poses == pytest.approx(POSES)
+    assert read.stamps == STAMPS
+
+
+def test_both_orders_are_offered_unless_a_header_names_one(saved):
+    first, second = readings(saved(table("{t} {p} {wq}")))
+    assert (first.flag, first.is_guess) == ("--quaternion-order xyzw", False)
+    assert second.is_allowed and second.table.poses == pytest.approx(POSES)
+    assert len(readings(saved(STAMPED["w first"]))) == 1
+
+
+@pytest.mark.parametrize("turn", ["{q}", "{wq}"])
+def test_seven_bare_numbers_are_a_guess_that_keeps_the_sensor_upright(saved, turn):
+    first, second = readings(saved(table("{p} " + turn)))
+    assert first.table.poses == pytest.approx(POSES)
+    assert first.is_guess and second.is_guess
+
+
+@pytest.mark.parametrize("content", [table("{p} {wq}"), STAMPED["w first"]])
+def test_a_stated_order_comes_first_even_if_it_is_wrong(saved, content):
+    stated, other = readings(saved(content), quaternion_order="xyzw")
+    assert (stated.is_allowed, stated.is_guess, other.is_allowed) == (True, False, False)
+    assert other.table.poses == pytest.approx(POSES)
+
+
+@pytest.mark.parametrize("of_camera", [True, False])
+def test_the_motion_tells_whether_calib_applies(tmp_path, of_camera):
+    lidar = pose_from_euler([0, -0.08, -0.27], [np.pi / 2, -np.pi / 2, 0])
+    truth = pose_from_euler(np.outer(range(5), [1, 0.1, 0]), np.outer(range(5), [0, 0, 0.05]))
+    calib, path = tmp_path / "calib.txt", tmp_path / "poses.npy"
+    calib.write_text(f"Tr: {' '.join(map(str, lidar[:3].flat))}\n")
+    np.save(path, lidar @ truth @ invert(lidar) if of_camera else truth)
+    first, second = readings(path, calib)
+    assert first.table.poses == pytest.approx(truth) and second.is_allowed
+    stated, other = readings(path, calib=calib)
+    assert (stated.flag, other.is_allowed) == (f"--calib {calib}", False)
+    (plain,) = readings(path, calib, calib=tmp_path / "none")
+    assert plain.table.poses == pytest.approx(np.load(path))
+
+
+@pytest.mark.parametrize("array", [POSES, POSES[:, :3], POSES[:, :3].reshape(3, 12).astype("f4")])
+def test_npy_poses(tmp_path, array):
+    np.save(tmp_path / "poses.npy", array)
+    assert read_poses(tmp_path / "poses.npy").poses == pytest.approx(POSES, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("array", "cause"),
+    [
+        (np.array([{"pose": 1}]), "plain numbers"),
+        (np.zeros(5), "shape"),
+        (POSES.transpose(0, 2, 1), "matrix 0 is not a rigid pose"),
+    ],
+)
+def test_other_npy_arrays_are_refused(tmp_path, array, cause):
+    np.save(tmp_path / "poses.npy", array)
+    with pytest.raises(OptMapError, match=cause):
+        read_poses(tmp_path / "poses.npy")
+
+
+def test_a_last_line_that_was_cut_is_left_out(saved):
+    read = read_poses(saved(TUM + "1700000002.5 1 2"))
+    assert read.stamps == STAMPS and "line 4" in read.notes[0]

@@ -1,5 +1,6 @@
-"""A folder of scans as a source: which pose and which time belong to each file."""
+"""A folder of scans as a source: each way to give its files their poses and times."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,111 +9,212 @@ import numpy as np
 
 from optmap_ros.core.errors import OptMapError, RejectedScanError
 from optmap_ros.core.settings import IngestSettings
-from optmap_ros.core.stamps import SAME_INSTANT, SECOND, show_span
-from optmap_ros.core.trajectory import Trajectory
+from optmap_ros.core.stamps import SAME_INSTANT, SECOND
+from optmap_ros.sources.columns import xyzi
+from optmap_ros.sources.folders.pairing import (
+    Pairing,
+    Scans,
+    first_numbers,
+    lines_from,
+    numbers_in_names,
+    pairings,
+)
+from optmap_ros.sources.folders.saved_run import SavedRun
 from optmap_ros.sources.folders.scan_files import (
-    SCAN_FOLDERS,
-    read_scan,
+    FieldReader,
+    field_reader,
+    spread,
     stamps_in_names,
-    visible_entries,
 )
 from optmap_ros.sources.messages import Cloud, Sweep, stamped_poses
-from optmap_ros.sources.poses.pose_files import (
-    load_poses,
-    read_times,
-)
+from optmap_ros.sources.point_times import TIME_NAMES, sweep_times
+from optmap_ros.sources.poses.pose_files import read_times
+from optmap_ros.sources.poses.pose_readings import PoseReading, pose_readings
 from optmap_ros.sources.poses.pose_table import PoseTable
 from optmap_ros.sources.source import Reading, Source, SourceOptions
 
-_POSE_FILES = ("poses.txt", "poses.csv", "poses.tum", "optimized_poses.txt")
 _ASSUMED_PERIOD = SECOND // 10
+_COARSE = 0.01  # Metres between one float32 and the next, from 131 km out.
 
 
-def _beside(scans: Path, *names: str) -> Path | None:
-    folders = [scans, scans.parent] if scans.name.lower() in SCAN_FOLDERS else [scans]
-    files = {e.name.lower(): e for folder in folders[::-1] for e in visible_entries(folder)}
-    return next((files[name] for name in names if name in files), None)
+def _sweep(read: FieldReader, file: Path, stamp: int) -> Sweep:
+    try:
+        fields = read(file)
+    except OptMapError as error:
+        raise RejectedScanError("unreadable", str(error)) from error
+    times = next((values for name, values in fields.items() if name.lower() in TIME_NAMES), None)
+    return Sweep(xyzi(fields), None if times is None else sweep_times(times, stamp))
+
+
+def _lost_precision(sweep: Sweep) -> float:
+    """The step to which far coordinates were rounded by being float32, else 0."""
+    points = sweep.points[:, :3]
+    far = points[(np.abs(points) > _COARSE * 2**23) & (np.abs(points) < 1e8)]
+    if 4 * len(far) < np.count_nonzero(np.nan_to_num(points)) or len(far) < 100:
+        return 0.0
+    steps = np.spacing(np.abs(far).astype(np.float32))
+    # An ascii file has them rounded once more.
+    is_rounded = np.abs(far - far.astype(np.float32)) <= steps / 8
+    return float(steps.max()) if steps.max() > _COARSE and is_rounded.mean() > 0.7 else 0.0
+
+
+class _Clouds:
+    """One for each file, so that all readings share its `read`."""
+
+    def __init__(self, run: SavedRun, source: Source) -> None:
+        self._read = run.read or field_reader(run.files, source.notes)
+        self._made: dict[Path, Cloud] = {}
+        samples = []
+        for file in spread(run.files, 3):
+            with suppress(OptMapError):
+                samples.append(_sweep(self._read, file, 0))
+        self._have_times = any(sweep.times is not None for sweep in samples)
+        if step := max(map(_lost_precision, samples), default=0):
+            source.warnings.append(
+                f"the scans are float32 and far from their origin, so they are rounded to "
+                f"{step:.2g} m; save them as float64 or LAS, or in the sensor's frame"
+            )
+
+    def of(self, file: Path, stamp: int) -> Cloud:
+        cloud = Cloud(stamp, partial(_sweep, self._read, file, stamp), has_times=self._have_times)
+        return self._made.setdefault(file, cloud)._replace(stamp=stamp)
 
 
 def _distinct(stamps: list[int], notes: list[str]) -> list[int]:
     taken: dict[int, None] = {}
+    last_given: dict[int, int] = {}
     for stamp in stamps:
-        while stamp in taken:
-            stamp += 10 * SAME_INSTANT
-        taken[stamp] = None
+        given = last_given.get(stamp, stamp)
+        while given in taken:
+            given += 10 * SAME_INSTANT
+        taken[given], last_given[stamp] = None, given
     if list(taken) != stamps:
         notes.append("scans that share a time were set 10 microseconds apart")
     return list(taken)
 
 
-def _pairs_by_time(stamps: list[int] | None, table: PoseTable, count: int, max_gap: float) -> bool:
-    """By time where both sides have times that meet, else line by line."""
-    if stamps and table.stamps and stamps != table.stamps:
-        _, found = Trajectory.of(table.stamps, table.poses).at(np.array(stamps), max_gap)
-        if found.all() or (found.any() and len(table.poses) != count):
-            return True
-        if len(table.poses) != count:
-            raise OptMapError(
-                f"the {count} scans' times ({show_span(stamps)}) miss those of the "
-                f"{len(table.poses)} poses ({show_span(table.stamps)}); give the scans' times "
-                "with --times, or raise --max-pose-gap"
-            )
-    if len(table.poses) != count:
-        remedy = "" if table.stamps else "a pose file with times and "
+def _pose_readings(
+    run: SavedRun, options: SourceOptions, settings: IngestSettings, source: Source
+) -> list[PoseReading]:
+    poses = options.poses or run.poses
+    if poses is None:
         raise OptMapError(
-            f"there are {count} scans but {len(table.poses)} poses; give one pose a scan, or "
-            f"{remedy}the scans' times with --times"
+            f"{run.files[0].parent} has scans but no poses.txt; give --poses FILE, or "
+            "--odometry kiss-icp"
         )
-    return False
+    if not isinstance(poses, Path):
+        return [PoseReading(poses(source.warnings))]
+    if not options.poses and poses.name != "poses.txt":
+        source.notes.append(f"the poses are those in {poses}")
+    readings = pose_readings(poses, options, run.calib)
+    if run.mounted and not settings.sensor_pose:
+        return [mounted for reading in readings for mounted in run.mounted(reading)]
+    return readings
 
 
-def _sweep(file: Path) -> Sweep:
-    try:
-        return Sweep(read_scan(file))
-    except RejectedScanError:
-        raise
-    except OptMapError as error:
-        raise RejectedScanError("unreadable", str(error)) from error
+def _timed_scans(
+    run: SavedRun, options: SourceOptions, table: PoseTable | None, source: Source
+) -> tuple[Scans, list[int] | None]:
+    """The scans, and the poses' times if a file of times proves to be for those."""
+    stamps, held = stamps_in_names(run.files), len(run.files)
+    scans = Scans(run.files, stamps, None if stamps else numbers_in_names(run.files))
+    # Another's poses need not have a line for each number.
+    is_own = not options.poses or options.poses.parent in run.files[0].parents[:2]
+    is_own = is_own or bool(table and table.is_kitti and table.frames)
+    scans = scans._replace(is_numbered=run.is_numbered and is_own)
+    has_own = table and table.stamps and not table.frames and len(table.poses) == held
+    if not (file := options.times or (None if has_own else run.times)):
+        return scans, None
+    times = read_times(file)
+    scans = scans._replace(saved=len(times))
+    if len(times) == held:
+        return scans._replace(stamps=times), None
+    if table and len(times) == len(table.poses) and not (table.is_kitti and table.frames):
+        return scans, times
+    for first in first_numbers(scans, len(times)):
+        if (lines := lines_from(first, scans, len(times))) and scans.numbers:
+            if len(lines) < held:
+                source.warnings.append(f"{held - len(lines):,} scans have no line in {file}")
+            files, numbers = [run.files[n] for n in lines], [scans.numbers[n] for n in lines]
+            stamps = [times[line] for line in lines.values()]
+            return scans._replace(files=files, numbers=numbers, stamps=stamps), None
+    if table and table.stamps and len(table.poses) == held and not options.times:
+        return scans._replace(saved=0), None
+    raise OptMapError(f"{file} has {len(times)} times for {held} scans; --times takes one a scan")
 
 
-def folder_source(
-    files: list[Path], strays: list[Path], options: SourceOptions, settings: IngestSettings
-) -> Source:
-    folder, count, notes = files[0].parent, len(files), []
-    if others := [stray.name for stray in strays if stray != options.poses]:
-        notes.append(
-            f"{len(others)} files are not named like the scans and were skipped: {others[0]}"
-        )
-    table = None
-    if not options.computes_poses:
-        pose_file = options.poses or _beside(folder, *_POSE_FILES)
-        if pose_file is None:
-            raise OptMapError(
-                f"{folder} has scans but no poses.txt; give --poses FILE, or --odometry kiss-icp"
-            )
-        table = load_poses(pose_file, options, notes, _beside(folder, "calib.txt"))
-
-    stamps = stamps_in_names(files)
-    times_file = options.times
-    if not times_file and not (table and table.stamps and len(table.poses) == count):
-        times_file = _beside(folder, "times.txt", "timestamps.txt")
-    if times_file:
-        times = read_times(times_file)
-        if len(times) == count:
-            stamps = times
-        elif table and len(times) == len(table.poses):
-            table = replace(table, stamps=times)
-        else:
-            raise OptMapError(
-                f"{times_file} has {len(times)} times for {count} scans; --times takes one a scan"
-            )
-
-    by_time = table and _pairs_by_time(stamps, table, count, settings.max_pose_gap)
-    stamps = stamps or (table.stamps if table else None)
-    if stamps is None:
-        stamps = [number * _ASSUMED_PERIOD for number in range(count)]
+def _reading(scans: Scans, clouds: _Clouds, table: PoseTable | None, pairing: Pairing) -> Reading:
+    lines, notes = pairing.lines or {n: n for n in range(len(scans.files))}, []
+    if scans.stamps:
+        stamps = [scans.stamps[place] for place in lines]
+    elif table and table.stamps:
+        stamps = [table.stamps[line] for line in lines.values()]
+    else:
+        stamps = [line * _ASSUMED_PERIOD for line in lines.values()]
         notes.append("the scans have no usable times, so they are 0.1 s apart from 0; see --times")
     stamps = _distinct(stamps, notes)
-    clouds = [Cloud(at, partial(_sweep, file)) for at, file in zip(stamps, files, strict=True)]
-    poses = stamped_poses(by_time and table.stamps or stamps, table.poses) if table else []
-    return Source([Reading(clouds, poses, settings.world_frame)], notes=notes)
+    if left_out := [file for place, file in enumerate(scans.files) if place not in lines]:
+        notes.append(f"{len(left_out):,} scans have no pose and were left out: {left_out[0].name}")
+    poses = []
+    if table and pairing.lines:
+        poses = stamped_poses(stamps, table.poses[list(lines.values())])
+        if unused := len(table.poses) - len(lines):
+            notes.append(f"{unused:,} poses have no scan; the rest were paired by name or number")
+        elif scans.lacks_a_few and not (table.files or left_out):
+            notes.append("the scans' numbers have a gap, and the poses were taken line by line")
+    elif table and table.stamps:
+        poses = stamped_poses(table.stamps, table.poses)
+    made = [clouds.of(scans.files[place], at) for place, at in zip(lines, stamps, strict=True)]
+    return Reading(made, poses, notes=notes)
+
+
+def _described(reading: Reading, way: PoseReading, pairing: Pairing) -> Reading:
+    return replace(
+        reading,
+        notes=[*way.notes, *reading.notes],
+        name=" and ".join(filter(None, (way.name, pairing.name))),
+        flag=way.flag,
+        is_allowed=way.is_allowed,
+    )
+
+
+def _posed_readings(
+    run: SavedRun, options: SourceOptions, settings: IngestSettings, source: Source
+) -> list[Reading]:
+    ways = _pose_readings(run, options, settings, source)
+    scans, times = _timed_scans(run, options, ways[0].table, source)
+    if times:
+        ways = [way._replace(table=replace(way.table, stamps=times, frames=None)) for way in ways]
+    table, held = ways[0].table, len(scans.files)
+    found = pairings(scans, table, settings.max_pose_gap)
+    if len(found) == 1:
+        found = [found[0]._replace(name="")]
+    missing = held - len(found[0].lines or scans.files)
+    if missing > max(5, held // 10) and not table.frames:  # More than await an optimisation.
+        source.warnings.append(f"only {held - missing:,} of the {held:,} scans have a pose")
+    guesses = [choice.name for choice in (ways[0], found[0]) if choice.is_guess and choice.name]
+    source.notes.extend(f"as a guess, it was read with {name}" for name in guesses)
+    clouds = _Clouds(run, source)
+    return [
+        _described(_reading(scans, clouds, way.table, pairing), way, pairing)
+        for pairing in found
+        for way in ways
+    ]
+
+
+def folder_source(run: SavedRun, options: SourceOptions, settings: IngestSettings) -> Source:
+    source = Source([], notes=[*run.notes])
+    if others := [stray.name for stray in run.strays if stray not in (options.poses, run.poses)]:
+        source.notes.append(
+            f"{len(others)} files are not named like the scans and were skipped: {others[0]}"
+        )
+    if options.computes_poses:
+        scans, _ = _timed_scans(run, options, None, source)
+        readings = [_reading(scans, _Clouds(run, source), None, Pairing(None, ""))]
+    else:
+        readings = _posed_readings(run, options, settings, source)
+    for reading in readings:
+        source.readings.append(
+            replace(reading, world_frame=settings.world_frame, in_world=run.in_world)
+        )
+    return source

@@ -33,6 +33,8 @@ def _vertices(header: str, body: bytes) -> dict[str, Array]:
             elements[-1][2].append(words)
     rows_before = bytes_before = 0
     for name, count, properties in elements:
+        if count < 0:
+            raise ValueError(f"its {name} element has a negative count")
         if any(words[0] == "list" for words in properties):
             raise ValueError(f"its {name} element has a list before the vertices end")
         record = np.dtype([(field, _TYPES.get(kind, kind)) for kind, field in properties])

@@ -18,6 +18,7 @@ _OTHER_WORDS = {"twist", "v", "vel", "velocity", "linear", "angular", "b", "cov"
 _TIME_WORDS = {"t", "ts", "time", "times", "timestamp", "timestamps", "stamp"}
 _FRAME_WORDS = {"id", "idx", "index", "frame"}
 _BOREAS = {"easting": "x", "northing": "y", "altitude": "z", "heading": "yaw"}
+_BOREAS_TIMES = {"gpstime": "time", "rostime": "time"}
 _WORD = re.compile(r"[a-z][\w.]*(?:\[\w*\]|\(\w*\))?")
 _FILE_NAME = re.compile(r".+\.(pcd|ply|bin|las|laz)", re.I)
 
@@ -88,15 +89,26 @@ def _in_sentence(headings: list[str], width: int) -> list[Columns]:
 
 def _by_header(table: TextTable) -> Columns | None:
     for headings in table.headings:
-        lowered = [heading.lower() for heading in headings]
-        found = [_named(lowered)] if len(headings) == table.width else []
-        if found and {*_BOREAS, "angvel_z"} <= set(lowered):
-            boreas = _named(["time", *(_BOREAS.get(word, word) for word in lowered[1:])])
+        found = [_named(headings)] if len(headings) == table.width else []
+        letters = [re.sub("[^a-z]", "", heading.lower()) for heading in headings]
+        if found and {*_BOREAS, "angvelz"} <= set(letters):
+            boreas = _named([(_BOREAS | _BOREAS_TIMES).get(word, word) for word in letters])
             found = [boreas._replace(is_transposed=True)]
         for columns in (*found, *_in_sentence(headings, table.width)):
             if columns.has_pose:
                 return columns
     return None
+
+
+def header_fault(table: TextTable) -> str:
+    """Why a header that seems meant for the rows does not fit them; empty if none does so."""
+    for headings in table.headings:
+        named = _named(headings).places.keys()
+        if len(named) >= 2 and len(headings) == table.width + 1 and ":" not in "".join(headings):
+            return f"names {len(headings)} columns, but its lines have {table.width} values"
+        if len(headings) == table.width and len(lacking := set(QUATERNION) - named) == 1:
+            return f"names no column {lacking.pop()}"
+    return ""
 
 
 def _order_in_comments(table: TextTable) -> str:
@@ -151,6 +163,8 @@ def columns_of(table: TextTable, quaternion_order: str | None) -> Columns:
             "either qx, qy, qz, qw or roll, pitch, yaw; rename them, or give --quaternion-order"
         )
     names, order = _unnamed(table)
+    if names[0] != "file":
+        table.column(0)  # A badly written time hides the layout.
     places = {name: place for place, name in enumerate(names)}
     columns = Columns(places, {}, _order_in_comments(table) or order)
     return columns.in_order(columns.order or "xyzw") if columns.has_quaternion else columns

@@ -17,6 +17,7 @@ from optmap_ros.sources.poses.pose_columns import (
     QUATERNION_ORDERS,
     Columns,
     columns_of,
+    header_fault,
 )
 from optmap_ros.sources.poses.pose_table import (
     PoseTable,
@@ -25,7 +26,6 @@ from optmap_ros.sources.poses.pose_table import (
     pose_table,
     stamps_from,
 )
-from optmap_ros.sources.source import SourceOptions
 from optmap_ros.sources.text_files import (
     TextTable,
     cells_of,
@@ -154,7 +154,17 @@ def read_each_order(path: Path, stated: str | None) -> tuple[dict[str, PoseTable
     table = _parse(path, notes)
     if isinstance(table, PoseTable):
         return {"": table}, True
-    table = _joined_matrices(table)
+    try:
+        return _each_order(_joined_matrices(table), stated, notes)
+    except OptMapError as error:
+        if fault := header_fault(table):
+            raise OptMapError(f"the header of {path} {fault}") from error
+        raise
+
+
+def _each_order(
+    table: TextTable, stated: str | None, notes: list[str]
+) -> tuple[dict[str, PoseTable], bool]:
     columns = columns_of(table, stated)
     table = _without_gaps(table, columns, notes)
     choices = {"": columns}
@@ -204,15 +214,3 @@ def read_times(path: Path) -> list[int]:
 
 def _counts_up(values: list[int] | list[float]) -> bool:
     return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-
-
-def load_poses(
-    path: Path, options: SourceOptions, notes: list[str], found_calib: Path | None = None
-) -> PoseTable:
-    from optmap_ros.sources.poses.pose_readings import pose_readings
-
-    reading = pose_readings(path, options, found_calib)[0]
-    if reading.is_guess:
-        read_poses(path)
-    notes += reading.notes
-    return reading.table

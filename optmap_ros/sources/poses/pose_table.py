@@ -36,8 +36,8 @@ def stamps_from(path: Path, texts: list[str], unit: int | None = None) -> list[i
 
 def is_rigid(matrices: Array) -> Array:
     """For each 3 x 4 or 4 x 4 matrix, whether its first three rows are a pose."""
-    finite = (np.abs(matrices[:, :3]) < MAX_COORDINATE).all(axis=(1, 2))
-    turns = np.where(finite[:, None, None], matrices[:, :3, :3], 0)
+    finite = (np.abs(matrices[:, :3]) < MAX_COORDINATE).all(axis=(1, 2), keepdims=True)
+    turns = np.where(finite, matrices[:, :3, :3], 0)
     skew = np.abs(turns @ turns.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))
     return (skew < 0.05) & (np.linalg.det(turns) > 0)
 
@@ -50,6 +50,7 @@ def _stamps(table: TextTable, columns: Columns) -> list[int] | None:
     if "time" not in columns.places:
         return None
     texts = table.column(columns.places["time"])
+    table.require(np.isfinite(np.array(texts, np.float64)), "the time is NaN or infinite")
     if "nanoseconds" not in columns.places:
         units = [_TIME_UNITS[word] for word in columns.words.get("time", ()) if word in _TIME_UNITS]
         return stamps_from(table.path, texts, units[0] if units else None)
@@ -76,7 +77,8 @@ def _poses(table: TextTable, columns: Columns) -> Array:
     if columns.has_quaternion:
         quaternions = numbers(QUATERNION)
         is_unit = np.abs(np.linalg.norm(quaternions, axis=1) - 1) < 0.05
-        table.require(is_unit, "the quaternion's length is not 1; name the columns in a header")
+        remedy = "" if columns.words or is_unit.any() else "; name the columns in a header"
+        table.require(is_unit, f"the quaternion's length is not 1{remedy}")
         return compose(numbers(POSITION), Rotation.from_quat(quaternions))
     angles, units = numbers(ANGLES), columns.words.get("yaw", set())
     if units & {"deg", "degrees"}:

@@ -1,0 +1,1 @@
+"""One file for each way that a tool or a data set saves a run."""
