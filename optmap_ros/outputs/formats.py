@@ -1,0 +1,30 @@
+"""Which format a name asks for, and writing points in it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.files import new_file
+from optmap_ros.outputs.cloud_files import write_cloud
+from optmap_ros.outputs.las import write_las
+
+CLOUD_FORMATS = ("pcd", "ply", "las", "laz")
+MAP_FORMATS = (*CLOUD_FORMATS, "omap", "yaml")
+
+
+def format_of(path: Path, among: Sequence[str] = MAP_FORMATS) -> str:
+    name = path.suffix.lower()[1:]
+    if name not in among:
+        suffixes = f".{', .'.join(among[:-1])} or .{among[-1]}"
+        raise OptMapError(f"cannot tell the format of {path.name!r}: end it in {suffixes}")
+    return name
+
+
+def write_points(path: Path, points: Array, origin: Array, overwrite: bool = True) -> None:
+    name = format_of(path, CLOUD_FORMATS)
+    if name in ("pcd", "ply"):
+        write_cloud(path, points, origin, overwrite)
+    else:
+        with new_file(path, overwrite) as stream:
+            write_las(stream, points, origin, compressed=name == "laz")

@@ -1,0 +1,1 @@
+"""The packed map. docs/omap-format.md gives the layout."""
