@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from optmap_ros.distillation.distilled_map import DistilledMap
     from optmap_ros.distillation.distiller import Distiller, distill
     from optmap_ros.distillation.query import Query
+    from optmap_ros.outputs.omap.unpacking import UnpackedMap, unpack
     from optmap_ros.recording.ingestion import IngestReport, ingest
     from optmap_ros.recording.maintenance import correct, redescribe
     from optmap_ros.recording.recording import Recording
@@ -28,12 +29,14 @@ __all__ = [
     "Recording",
     "RejectedScanError",
     "StoreInfo",
+    "UnpackedMap",
     "correct",
     "detect_changes",
     "distill",
     "info",
     "ingest",
     "redescribe",
+    "unpack",
     "verify",
 ]
 
@@ -49,6 +52,7 @@ _HOMES = {
     "distillation.query": ("Query",),
     "recording.recording": ("Recording",),
     "core.settings": ("IngestSettings",),
+    "outputs.omap.unpacking": ("UnpackedMap", "unpack"),
     "store.summary": ("StoreInfo", "info", "verify"),
 }
 

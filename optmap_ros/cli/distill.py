@@ -1,5 +1,6 @@
 """optmap distill"""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,19 @@ def _placements(stores: tuple[Path, ...], transforms: tuple[tuple[Path, str], ..
     return [placements.get(folder) for folder in folders]
 
 
+def _format(output: Path | None, tiles: float | None) -> str:
+    from optmap_ros.outputs.formats import format_of
+    from optmap_ros.outputs.tiles import check_tile_size
+
+    if tiles is None:
+        return format_of(output) if output else "pcd"
+    if not output:
+        raise OptMapError("--tiles needs -o FOLDER")
+    check_tile_size(tiles)
+    require_unused_folder(user_path(output))
+    return "pcd"
+
+
 @click.command("distill")
 @click.argument("stores", metavar="STORE...", type=PATH, nargs=-1, required=True)
 @click.option("-k", default=0, help="How many scans.")
@@ -58,7 +72,10 @@ def _placements(stores: tuple[Path, ...], transforms: tuple[tuple[Path, str], ..
     metavar="STORE 'X Y Z ROLL PITCH YAW'",
     help="That store's frame in the shared one; may be repeated.",
 )
-@click.option("-o", "--output", type=PATH, help="Save the map (.pcd or .ply).")
+@click.option(
+    "-o", "--output", type=PATH, help="Save the map: .pcd, .ply, .las, .laz, .omap or .yaml."
+)
+@click.option("--tiles", type=float, metavar="METRES", help="Make -o a folder of Autoware's tiles.")
 @click.option("--save-poses", type=PATH, help="Save the chosen poses (TUM).")
 @click.option("--save-scans", type=PATH, help="Save the chosen scans, one a file, in a new folder.")
 @click.option("--export", type=PATH, help="Save the chosen scans as a new, small store.")
@@ -68,6 +85,7 @@ def command(
     stores: tuple[Path, ...],
     transforms: tuple[tuple[Path, str], ...],
     output: Path | None,
+    tiles: float | None,
     save_poses: Path | None,
     save_scans: Path | None,
     export: Path | None,
@@ -78,14 +96,15 @@ def command(
     """Choose the best scans of one or more stores, and merge them into a map."""
     from optmap_ros.distillation.distiller import distill
 
-    check_outputs(output, preview)
+    check_outputs(None, preview)
+    query["format"] = _format(output, tiles)
     for folder in filter(None, (save_scans, export)):
         require_unused_folder(user_path(folder))
     result = distill(
         stores, transforms=_placements(stores, transforms), progress=progress_bar, **query
     )
     for path, save in (
-        (output, result.save),
+        (output, partial(result.save_tiles, metres=tiles) if tiles else result.save),
         (save_poses, result.save_poses),
         (save_scans, result.save_scans),
         (export, result.export),
@@ -94,4 +113,9 @@ def command(
         if path:
             save(path)
     timing = f"selected in {result.select_ms:.0f} ms, loaded in {result.load_ms:.0f} ms"
-    report(as_json, result.summary(), result.message, timing)
+    lines = [result.message, timing]
+    if query["format"] == "yaml":
+        lines.insert(1, result.occupancy_grid.message)
+        for warning in result.occupancy_grid.warnings:
+            click.echo(f"warning: {warning}", err=True)
+    report(as_json, result.summary(), *lines)

@@ -5,7 +5,17 @@ import sys
 import click
 
 from optmap_ros import __version__
-from optmap_ros.cli import changes, correct, distill, evaluate, info, ingest, redescribe, train
+from optmap_ros.cli import (
+    changes,
+    correct,
+    distill,
+    evaluate,
+    info,
+    ingest,
+    redescribe,
+    train,
+    unpack,
+)
 from optmap_ros.core.errors import OptMapError
 
 
@@ -15,7 +25,7 @@ def optmap() -> None:
     """Keep a LiDAR run in a store, and distil the k scans that best represent it."""
 
 
-for verb in (ingest, distill, changes, info, evaluate, train, redescribe, correct):
+for verb in (ingest, distill, unpack, changes, info, evaluate, train, redescribe, correct):
     optmap.add_command(verb.command)
 
 

@@ -1,17 +1,26 @@
 """Choosing scans for a coverage target or a number of bytes, in place of k."""
 
 from bisect import bisect_left
+from functools import partial
 
 import numpy as np
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.limits import MIN_VOXEL_SIZE
 from optmap_ros.core.voxel_grid import VoxelGrid
 from optmap_ros.distillation.assembly import Assembler
-from optmap_ros.outputs.cloud_files import BYTES_PER_POINT, HEADER_BYTES
+from optmap_ros.distillation.query import Query
+from optmap_ros.distillation.resolution import (
+    finest_allowed,
+    finest_within,
+    plain_bytes,
+    rough_bytes,
+)
 from optmap_ros.select.problem import Problem
 
-_WELL_USED = 0.9
+_CANDIDATES = 8192
+_FIRST_ROUND = 8  # Scans. Each later round reads half as many as all before it.
+_LITTLE_SURFACE = 0.03  # The share of new voxels below which a round is the last.
 
 
 def _shortest_reaching(problem: Problem, order: Array, target: float) -> Array:
@@ -31,79 +40,62 @@ def for_coverage(problem: Problem, target: float) -> Array:
         count *= 4
 
 
-def points_within(max_bytes: int, frame: str) -> int:
-    return (max_bytes - HEADER_BYTES - len(frame.encode())) // BYTES_PER_POINT
+class _Survey:
+    """The scans read so far, and the voxel size at which their map would fit the budget."""
 
+    def __init__(self, assembler: Assembler, query: Query) -> None:
+        self._assembler, self._query = assembler, query
+        self._cloud = np.empty((0, 4), np.float32)
+        self.rows: list[int] = []
+        self.voxel_size = max(query.voxel_size, MIN_VOXEL_SIZE)
+        self.is_full = False
 
-def _map_sizes(assembler: Assembler, order: Array, room: int) -> Array:
-    """The filtered map's points after each scan, up to the first that overflows."""
-    grid, sizes = VoxelGrid(assembler.voxel_size), [0]
-    for place in range(len(order)):
-        (points,) = assembler.batches(order[place : place + 1])
-        if assembler.voxel_size:
+    def read(self, rows: Array) -> float:
+        """Keeps the scans that add a voxel. Returns the share of the map's voxels that are new."""
+        grid, finer = VoxelGrid(self.voxel_size), VoxelGrid(self.voxel_size / 3)
+        grid.add(self._cloud)
+        finer.add(self._cloud)
+        known = len(grid)
+        for place, row in enumerate(rows.tolist()):
+            before, (points,) = len(grid), self._assembler.batches(rows[place : place + 1])
             grid.add(points)
-        sizes.append(len(grid) if assembler.voxel_size else sizes[-1] + len(points))
-        if sizes[-1] > room:
-            break
-    return np.array(sizes[1:])
+            if len(grid) > before:
+                self.rows.append(row)
+                finer.add(points)
+        if len(grid) == known:
+            return 0.0
+        self._cloud = finer.points()
+        self._refit()
+        return 1 - known / len(grid)
+
+    def _refit(self) -> None:
+        query, frame = self._query, self._assembler.catalog.frame
+        bytes_at = partial(rough_bytes, self._cloud, query.format, frame)
+        finest = finest_allowed(self._cloud, query.voxel_size)
+        self.voxel_size = finest_within(bytes_at, query.max_bytes, self.voxel_size, finest, 0.15)
+        self.is_full = self.voxel_size > finest
 
 
-def _packed(order: Array, counts: Array, room: int, k: int) -> list[int]:
-    """Each scan in turn that still fits."""
-    packed: list[int] = []
-    for row, count in zip(order.tolist(), counts[order].tolist(), strict=True):
-        if count <= room and len(packed) < k:
-            packed.append(row)
-            room -= count
-    return packed
+def for_bytes(problem: Problem, assembler: Assembler, query: Query) -> tuple[Array, float]:
+    """The scans, and about the voxel size, of the best map that fits.
 
-
-def _whole_scans(problem: Problem, counts: Array, room: int) -> tuple[Array, Array]:
-    """The scans to send, and the best of the rest."""
-    rows = problem.rows[counts[problem.rows] <= room]
-    if not len(rows):
-        return rows, rows
-    enough = min(len(rows), 2 * room // int(counts[rows].min()) + 32)
-    orders = [problem.coverage.greedy(rows, enough, costs) for costs in (counts[rows], None)]
-    # By gain per byte, unless plain gain does better: that guards against a few large scans.
-    choices = [np.array(_packed(order, counts, room, problem.k)) for order in orders]
-    chosen = max(choices, key=problem.coverage.estimate)
-    return chosen, orders[0][~np.isin(orders[0], chosen)]
-
-
-def for_bytes(problem: Problem, assembler: Assembler, max_bytes: int, target: float) -> Array:
-    """The scans with the most coverage for their bytes.
-
-    Where whole scans would leave over a tenth of the budget unused, one more is included and
-    the caller thins the map to fit.
+    Scans are read in order of the coverage that they add. Each round makes the voxels coarser,
+    and reading stops once a round adds little surface at that size.
     """
-    counts = assembler.catalog.counts
-    room = min(points_within(max_bytes, assembler.catalog.frame), int(counts.sum()))
-    if assembler.filters:
-        # Scans merge under a filter, so a scan costs about as much as it adds.
-        order = problem.coverage.greedy(problem.pool(8192), min(problem.k, len(problem.pool(8192))))
-        sizes = _map_sizes(assembler, order, room)
-        fitting = int(np.count_nonzero(sizes <= room))
-        chosen, spare, used = order[:fitting], order[fitting:], int(sizes[fitting - 1])
-        smallest = int(sizes[0])
-    else:
-        chosen, spare = _whole_scans(problem, counts, room)
-        used, smallest = int(counts[chosen].sum()), int(counts[problem.rows].min())
-    if not len(chosen):
-        raise OptMapError(
-            f"max_bytes is {max_bytes:,}, but one scan takes "
-            f"{max_bytes + (smallest - room) * BYTES_PER_POINT:,}; raise it, or give a "
-            f"voxel size such as {max(0.5, 2 * assembler.voxel_size):g}"
-        )
-    if used * BYTES_PER_POINT < _WELL_USED * max_bytes and len(chosen) < problem.k:
-        chosen = np.concatenate([chosen, spare[:1]])
-    return _shortest_reaching(problem, chosen, target) if target else chosen
-
-
-def fitted(points: Array, max_bytes: int, frame: str) -> tuple[Array, list[str]]:
-    """The map within its budget, if it has one, and a note of what that took."""
-    room = points_within(max_bytes, frame)
-    if not max_bytes or len(points) <= room:
-        return points, []
-    note = f"thinned evenly to {room / len(points):.0%} of its points to fit max_bytes"
-    return points[np.arange(room) * len(points) // room], [note]
+    everything = plain_bytes(int(assembler.catalog.counts[problem.rows].sum()), "las", "")
+    pool = problem.rows if everything <= query.max_bytes else problem.pool(_CANDIDATES)
+    order = problem.coverage.greedy(pool, min(problem.k, len(pool)))
+    if query.min_coverage:
+        order = _shortest_reaching(problem, order, query.min_coverage)
+    # The order knows nothing of a crop box, so there a poor round says nothing of the next.
+    may_stop = query.crop is None and not query.min_coverage
+    survey, read = _Survey(assembler, query), 0
+    while read < len(order):
+        count = max(_FIRST_ROUND, read // 2)
+        added = survey.read(order[read : read + count])
+        read += count
+        if may_stop and survey.is_full and added < _LITTLE_SURFACE:
+            break
+    if query.min_coverage or not survey.rows:
+        return order, survey.voxel_size
+    return np.array(survey.rows), survey.voxel_size

@@ -8,6 +8,7 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.distillation import budgets
 from optmap_ros.distillation.assembly import Assembler
 from optmap_ros.distillation.query import Query
+from optmap_ros.outputs.omap.packing import DEFAULT_VOXEL_SIZE
 from optmap_ros.select import cebc
 from optmap_ros.select.methods import select
 from optmap_ros.select.problem import GroundSet, Problem
@@ -18,17 +19,19 @@ class Choice(NamedTuple):
     ground: GroundSet
     value: float
     coverage: float
+    voxel_size: float  # About that of the finished map. 0: every point is kept.
 
 
 def choose(assembler: Assembler, rows: Array, query: Query) -> Choice:
     catalog = assembler.catalog
     problem = Problem(catalog, rows, min(int(query.k) or len(rows), len(rows)), query.seed)
+    voxel_size = query.voxel_size or (DEFAULT_VOXEL_SIZE if query.format == "omap" else 0.0)
     if query.max_bytes:
-        chosen = budgets.for_bytes(problem, assembler, query.max_bytes, query.min_coverage)
+        chosen, voxel_size = budgets.for_bytes(problem, assembler, query)
     elif query.min_coverage:
         chosen = budgets.for_coverage(problem, query.min_coverage)
     else:
         chosen = select(problem, query.method)
     chosen = chosen[np.argsort(catalog.stamps[chosen], kind="stable")]
     value = cebc.value(problem.ground_set.objective, catalog.descriptors[chosen])
-    return Choice(chosen, problem.ground_set, value, problem.coverage.estimate(chosen))
+    return Choice(chosen, problem.ground_set, value, problem.coverage.estimate(chosen), voxel_size)

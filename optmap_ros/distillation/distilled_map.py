@@ -1,17 +1,23 @@
 """The answer to a query, and the ways to save it."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.files import PathLike, new_folder, user_path
+from optmap_ros.core.files import PathLike, new_file, new_folder, user_path
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.distillation.export import export_store, represented_weights
+from optmap_ros.distillation.query import Query
 from optmap_ros.outputs.cloud_files import write_cloud, write_tum
+from optmap_ros.outputs.formats import format_of, write_points
+from optmap_ros.outputs.nav2 import OccupancyGrid, write_grid
+from optmap_ros.outputs.omap.packing import DEFAULT_VOXEL_SIZE, pack
 from optmap_ros.outputs.preview import draw_map
+from optmap_ros.outputs.tiles import write_tiles
 from optmap_ros.select.problem import GroundSet
 from optmap_ros.store.catalog import Catalog
 
@@ -30,6 +36,10 @@ class DistilledMap:
     _rows: Array = field(repr=False)
     _ground: GroundSet = field(repr=False)
     _poses: Array = field(repr=False)
+    _query: Query = field(repr=False)
+    _packed: bytes = field(repr=False)
+    _distill: Callable[[Query], "DistilledMap"] = field(repr=False)
+    _make_grid: Callable[[], OccupancyGrid] = field(repr=False)
 
     @property
     def frame(self) -> str:
@@ -82,9 +92,40 @@ class DistilledMap:
             **{name: getattr(self, name) for name in names},
         }
 
+    def _within_budget_as(self, format: str) -> "DistilledMap":
+        """A budget holds another map in each format, so it is spent anew for another."""
+        formats = {"pcd" if name == "ply" else name for name in (format, self._query.format)}
+        if not self._query.max_bytes or len(formats) == 1:
+            return self
+        return self._distill(replace(self._query, format=format))
+
+    @cached_property
+    def packed(self) -> bytes:
+        """The content of a .omap file."""
+        voxel_size = self._query.voxel_size or DEFAULT_VOXEL_SIZE
+        fitted = self._within_budget_as("omap")._packed
+        return fitted or pack(self.points, voxel_size, self.origin, self.frame)
+
+    @cached_property
+    def occupancy_grid(self) -> OccupancyGrid:
+        return self._make_grid()
+
     def save(self, path: PathLike, overwrite: bool = True) -> None:
-        """The map as binary .pcd or .ply."""
-        write_cloud(user_path(path), self.points, self.origin, overwrite)
+        """The map as .pcd, .ply, .las, .laz or .omap, or its occupancy grid as .yaml and .pgm."""
+        path = user_path(path)
+        format = format_of(path)
+        if format == "yaml":
+            write_grid(path, self.occupancy_grid, overwrite)
+        elif format == "omap":
+            packed = self.packed
+            with new_file(path, overwrite) as stream:
+                stream.write(packed)
+        else:
+            write_points(path, self._within_budget_as(format).points, self.origin, overwrite)
+
+    def save_tiles(self, folder: PathLike, metres: float) -> None:
+        """The map as square PCD tiles and their index, in a new folder, for Autoware."""
+        write_tiles(user_path(folder), self.points, self.origin, metres)
 
     def save_poses(self, path: PathLike) -> None:
         """The chosen poses as TUM."""

@@ -4,6 +4,7 @@ import copy
 import os
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,14 @@ from optmap_ros.core.errors import DamagedScanError, OptMapError
 from optmap_ros.core.files import PathLike, user_path
 from optmap_ros.core.limits import MAX_MAP_POINTS
 from optmap_ros.core.progress import Progress, silently
-from optmap_ros.distillation import budgets, notes
+from optmap_ros.distillation import notes
 from optmap_ros.distillation.assembly import Assembler, origin_for
 from optmap_ros.distillation.choice import choose
 from optmap_ros.distillation.distilled_map import DistilledMap
 from optmap_ros.distillation.eligibility import eligible_rows
+from optmap_ros.distillation.fitting import ahead_of_fit, fit
 from optmap_ros.distillation.merging import merge
+from optmap_ros.distillation.occupancy import occupancy_grid
 from optmap_ros.distillation.query import Query
 from optmap_ros.store.catalog import Catalog
 from optmap_ros.store.runs import named_run
@@ -78,10 +81,11 @@ class Distiller:
         assembler = Assembler(catalog, origin, query.voxel_size, query.crop, max_points)
         choice = choose(assembler, rows, query)
         chosen_at = time.perf_counter()
-        merged = merge(assembler, choice.rows, query, progress)
-        points, thinning = budgets.fitted(merged.points, query.max_bytes, catalog.frame)
+        merger = ahead_of_fit(assembler, query, choice.voxel_size)
+        merged = merge(merger, choice.rows, query, progress)
+        fitted = fit(merged.points, assembler, query, choice.voxel_size)
         return DistilledMap(
-            points=points,
+            points=fitted.points,
             origin=origin,
             method="coverage" if query.has_budget else query.method,
             value=choice.value,
@@ -92,12 +96,16 @@ class Distiller:
                 *notes.on_the_query(query, len(rows), choice.coverage),
                 *notes.on_the_stores(catalog, origin),
                 *merged.notes,
-                *thinning,
+                *fitted.notes,
             ],
             _catalog=catalog,
             _rows=choice.rows,
             _ground=choice.ground,
             _poses=merged.poses,
+            _query=query,
+            _packed=fitted.packed,
+            _distill=partial(self.distill, max_points=max_points, progress=progress),
+            _make_grid=partial(occupancy_grid, assembler, rows, query, progress),
         )
 
     def _find_damage(self, rows: Array) -> None:

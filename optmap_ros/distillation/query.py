@@ -12,6 +12,7 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.limits import MAX_CONSTRAINTS
 from optmap_ros.core.settings import METHOD_NAMES, MapSettings, check_voxel_size
+from optmap_ros.outputs.formats import MAP_FORMATS
 
 Rows = Sequence[Sequence[float]]
 
@@ -87,6 +88,7 @@ class Query(Region, MapSettings):
     max_bytes: int = 0
     min_coverage: float = 0.0
     seed: int = 0
+    format: str = "pcd"  # The suffix of the file whose size `max_bytes` bounds.
 
     def __post_init__(self) -> None:
         Region.__post_init__(self)
@@ -105,6 +107,10 @@ class Query(Region, MapSettings):
         if self.method not in METHOD_NAMES:
             raise OptMapError(
                 f"unknown method {self.method[:40]!r}; the methods are {', '.join(METHOD_NAMES)}"
+            )
+        if self.format not in MAP_FORMATS:
+            raise OptMapError(
+                f"format must be one of {', '.join(MAP_FORMATS)}, not {self.format!r}"
             )
         check_voxel_size(self.voxel_size)
 

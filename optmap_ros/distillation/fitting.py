@@ -1,0 +1,143 @@
+"""The last step of a query: the merged cloud, in the bytes that it may take."""
+
+import io
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.limits import MAX_MAP_POINTS, MIN_VOXEL_SIZE
+from optmap_ros.distillation.assembly import Assembler
+from optmap_ros.distillation.query import Query
+from optmap_ros.distillation.resolution import (
+    finest_allowed,
+    finest_within,
+    plain_bytes,
+    rough_bytes,
+)
+from optmap_ros.distillation.thinning import PATCH, Patches, one_a_voxel, some_blocks
+from optmap_ros.outputs.las import write_las
+from optmap_ros.outputs.omap.packing import pack
+from optmap_ros.outputs.omap.unpacking import unpack_bytes
+
+_SLACK = 0.02
+_TRIAL_POINTS = 200_000
+_THINNING_PAYS_BELOW = 0.7 * PATCH  # With coarser voxels, too few share a patch.
+
+
+class Fitted(NamedTuple):
+    points: Array
+    notes: list[str]
+    packed: bytes = b""
+
+
+@dataclass(frozen=True)
+class _Budget:
+    max_bytes: int
+    format: str
+    origin: Array
+    frame: str
+    start: float
+    finest: float
+
+    def rough_bytes(self, points: Array, voxel_size: float) -> float:
+        return rough_bytes(points, self.format, self.frame, voxel_size)
+
+    def search(self, rough: Callable[[float], float], exact: Callable[[float], int]) -> float:
+        """Exact sizes are costly, so one of them corrects the rough ones before they take over."""
+        rough, size = cache(rough), self.start
+        size = finest_within(rough, self.max_bytes, size, self.finest, 0.1)
+        corrected = self.max_bytes * rough(size) / exact(size)
+        size = finest_within(rough, corrected, size, self.finest, _SLACK)
+        size = finest_within(exact, self.max_bytes, size, self.finest, _SLACK)
+        if exact(size) > self.max_bytes:
+            raise OptMapError(
+                f"max_bytes is {self.max_bytes:,}, but the smallest map takes {exact(size):,}"
+            )
+        return size
+
+    def plain_bytes(self, points: Array) -> int:
+        if self.format != "laz":
+            return plain_bytes(len(points), self.format, self.frame)
+        write_las(stream := io.BytesIO(), points, self.origin, compressed=True)
+        return len(stream.getbuffer())
+
+    def pack(self, points_at: Callable[[float], Array]) -> tuple[float, bytes]:
+        @cache
+        def packed(size: float) -> bytes:
+            return pack(points_at(size), size, self.origin, self.frame, pull=True)
+
+        size = self.search(lambda s: self.rough_bytes(points_at(s), s), lambda s: len(packed(s)))
+        return size, packed(size)
+
+
+def _plain(points: Array, budget: _Budget) -> Fitted:
+    may_fit = plain_bytes(len(points), budget.format, budget.frame) <= 3 * budget.max_bytes
+    if may_fit and budget.plain_bytes(points) <= budget.max_bytes:
+        return Fitted(points, [])
+    thinned = cache(partial(one_a_voxel, points))
+    rough = partial(budget.rough_bytes, points)
+    size = budget.search(rough, lambda size: budget.plain_bytes(thinned(size)))
+    return Fitted(thinned(size), [f"thinned to a point in each {size:.3g} m voxel for max_bytes"])
+
+
+def _thinning_pays(points: Array, budget: _Budget) -> bool:
+    """Whether fewer points in finer voxels give less error for the same bytes, on a sample."""
+    from scipy.spatial import cKDTree
+
+    if not budget.finest < budget.start < _THINNING_PAYS_BELOW:
+        return False
+    sample = some_blocks(points, _TRIAL_POINTS, 16 * PATCH)
+    patches, scanned = Patches(sample), cKDTree(sample[:, :3])
+    surface = patches.one_of_each(np.random.default_rng(0))[:, :3]
+
+    def error(packed: bytes) -> float:
+        xyz = unpack_bytes(packed).points[:, :3]
+        return float(cKDTree(xyz).query(surface)[0].mean() + scanned.query(xyz[::4])[0].mean())
+
+    whole = pack(sample, budget.start, budget.origin, budget.frame, pull=True)
+    _, thinned = replace(budget, max_bytes=len(whole)).pack(patches.thinned_for)
+    return error(thinned) < error(whole)
+
+
+def _packed(points: Array, budget: _Budget) -> Fitted:
+    thins = _thinning_pays(points, budget)
+    size, packed = budget.pack(Patches(points).thinned_for if thins else lambda _: points)
+    note = f"packed into {len(packed):,} bytes, in voxels of {size:.3g} m"
+    note += ", with crowded places thinned" * thins
+    return Fitted(unpack_bytes(packed).points, [note], packed)
+
+
+def ahead_of_fit(assembler: Assembler, query: Query, voxel_size: float) -> Assembler:
+    """One that merges finely enough for `fit`, and so holds a bounded multiple of the map."""
+    if not query.max_bytes:
+        return replace(assembler, voxel_size=voxel_size)
+    finer = voxel_size / (3 if query.format == "omap" and voxel_size > PATCH else 12)
+    finer = finer if voxel_size > MIN_VOXEL_SIZE else 0.0
+    if query.voxel_size and (query.format != "omap" or voxel_size == query.voxel_size):
+        finer = max(finer, query.voxel_size)
+    return replace(assembler, voxel_size=finer, max_points=MAX_MAP_POINTS)
+
+
+def fit(points: Array, assembler: Assembler, query: Query, voxel_size: float) -> Fitted:
+    """`voxel_size` is the one at which the map is expected to fit its budget, if it has one."""
+    origin, frame = assembler.origin, assembler.catalog.frame
+    if not query.max_bytes:
+        if query.format != "omap":
+            return Fitted(points, [])
+        packed = pack(points, voxel_size, origin, frame)
+        note = f"packed into {len(packed):,} bytes, in voxels of {voxel_size:g} m"
+        return Fitted(points, [note], packed)
+    finest = finest_allowed(points, query.voxel_size)
+    budget = _Budget(query.max_bytes, query.format, origin, frame, voxel_size, finest)
+    fitted = (_packed if query.format == "omap" else _plain)(points, budget)
+    if len(fitted.points) > assembler.max_points:
+        raise OptMapError(
+            f"the map would hold {len(fitted.points):,} points, above the limit of "
+            f"{assembler.max_points:,}; ask for a smaller max_bytes"
+        )
+    return fitted

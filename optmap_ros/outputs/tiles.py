@@ -1,0 +1,39 @@
+"""A cloud as square PCD tiles, as Autoware's map loader reads them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.files import new_folder
+from optmap_ros.outputs.cloud_files import write_cloud
+
+METADATA_FILE = "pointcloud_map_metadata.yaml"
+_MOST_TILES = 100_000
+
+
+def check_tile_size(metres: float) -> None:
+    if not 1 <= metres <= 1e6 or metres % 1:  # The loader reads each corner as an integer.
+        raise OptMapError(f"tiles must be a whole number of metres, at least 1, not {metres:g}")
+
+
+def write_tiles(folder: Path, points: Array, origin: Array, metres: float) -> None:
+    check_tile_size(metres)
+    size = int(metres)
+    corners = np.floor(points[:, :2].astype(np.float64) / size).astype(np.int64) * size
+    keys = (corners[:, 0] << 32) + corners[:, 1]
+    order = np.argsort(keys, kind="stable")
+    borders = np.flatnonzero(np.diff(keys[order])) + 1
+    if len(borders) >= _MOST_TILES:
+        raise OptMapError(
+            f"{len(borders) + 1:,} tiles are above the limit of {_MOST_TILES:,}; make them larger"
+        )
+    lines = [f"x_resolution: {size}.0", f"y_resolution: {size}.0"]
+    with new_folder(folder) as unfinished:
+        for members in np.split(order, borders):
+            x, y = corners[members[0]]
+            name = f"tile_{x}_{y}.pcd"
+            write_cloud(unfinished / name, points[members], origin)
+            lines.append(f"{name}: [{x}, {y}]")
+        (unfinished / METADATA_FILE).write_text("\n".join(lines) + "\n")
