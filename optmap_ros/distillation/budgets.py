@@ -1,7 +1,8 @@
 """Choosing scans for a coverage target or a number of bytes, in place of k."""
 
+import math
 from bisect import bisect_left
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from optmap_ros.core.voxel_grid import VoxelGrid
 from optmap_ros.distillation.assembly import Assembler
 from optmap_ros.distillation.query import Query
 from optmap_ros.distillation.resolution import (
+    COARSEST,
     finest_allowed,
-    finest_within,
     plain_bytes,
     rough_bytes,
 )
@@ -20,7 +21,7 @@ from optmap_ros.select.problem import Problem
 
 _CANDIDATES = 8192
 _FIRST_ROUND = 8  # Scans. Each later round reads half as many as all before it.
-_LITTLE_SURFACE = 0.03  # The share of new voxels below which a round is the last.
+_LITTLE_SURFACE = 0.05  # The share of new voxels below which a round is the last.
 
 
 def _shortest_reaching(problem: Problem, order: Array, target: float) -> Array:
@@ -41,39 +42,52 @@ def for_coverage(problem: Problem, target: float) -> Array:
 
 
 class _Survey:
-    """The scans read so far, and the voxel size at which their map would fit the budget."""
+    """The scans read so far, and about the voxel size at which their map would fit the budget.
+
+    Its grid doubles as the map grows. Doubled voxels nest, so no scan is read twice.
+    """
 
     def __init__(self, assembler: Assembler, query: Query) -> None:
         self._assembler, self._query = assembler, query
-        self._cloud = np.empty((0, 4), np.float32)
+        self._finest = self._cell = self.voxel_size = max(query.voxel_size, MIN_VOXEL_SIZE)
+        self._grid = VoxelGrid(self._cell)
         self.rows: list[int] = []
-        self.voxel_size = max(query.voxel_size, MIN_VOXEL_SIZE)
-        self.is_full = False
+
+    @property
+    def fills_the_budget(self) -> bool:
+        return self.voxel_size > self._finest
 
     def read(self, rows: Array) -> float:
         """Keeps the scans that add a voxel. Returns the share of the map's voxels that are new."""
-        grid, finer = VoxelGrid(self.voxel_size), VoxelGrid(self.voxel_size / 3)
-        grid.add(self._cloud)
-        finer.add(self._cloud)
-        known = len(grid)
+        known = len(self._grid)
         for place, row in enumerate(rows.tolist()):
-            before, (points,) = len(grid), self._assembler.batches(rows[place : place + 1])
-            grid.add(points)
-            if len(grid) > before:
+            before = len(self._grid)
+            for points in self._assembler.batches(rows[place : place + 1]):
+                self._grid.add(points)
+            if len(self._grid) > before:
                 self.rows.append(row)
-                finer.add(points)
-        if len(grid) == known:
-            return 0.0
-        self._cloud = finer.points()
-        self._refit()
-        return 1 - known / len(grid)
+        added = 1 - known / len(self._grid) if len(self._grid) else 0.0
+        if added:
+            self._coarsen()
+        return added
 
-    def _refit(self) -> None:
-        query, frame = self._query, self._assembler.catalog.frame
-        bytes_at = partial(rough_bytes, self._cloud, query.format, frame)
-        finest = finest_allowed(self._cloud, query.voxel_size)
-        self.voxel_size = finest_within(bytes_at, query.max_bytes, self.voxel_size, finest, 0.15)
-        self.is_full = self.voxel_size > finest
+    def _coarsen(self) -> None:
+        cloud, frame = self._grid.points(), self._assembler.catalog.frame
+        bytes_at = cache(partial(rough_bytes, cloud, self._query.format, frame))
+        budget, cell = self._query.max_bytes, self._cell
+        while cell < finest_allowed(cloud, 0):
+            cell *= 2
+        while bytes_at(2 * cell) > budget and cell < COARSEST:
+            cell *= 2
+        excess = math.log(bytes_at(cell) / budget)
+        fall = max(math.log(bytes_at(cell) / bytes_at(2 * cell)), 0.01)
+        doublings = min(max(excess / fall, -1), 1)
+        self.voxel_size = max(cell * 2**doublings, self._finest)
+        if doublings > 0.5:
+            cell *= 2
+        if cell > self._cell:
+            self._cell, self._grid = cell, VoxelGrid(cell)
+            self._grid.add(cloud)
 
 
 def for_bytes(problem: Problem, assembler: Assembler, query: Query) -> tuple[Array, float]:
@@ -94,7 +108,7 @@ def for_bytes(problem: Problem, assembler: Assembler, query: Query) -> tuple[Arr
         count = max(_FIRST_ROUND, read // 2)
         added = survey.read(order[read : read + count])
         read += count
-        if may_stop and survey.is_full and added < _LITTLE_SURFACE:
+        if may_stop and survey.fills_the_budget and added < _LITTLE_SURFACE:
             break
     if query.min_coverage or not survey.rows:
         return order, survey.voxel_size

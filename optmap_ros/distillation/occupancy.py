@@ -1,6 +1,6 @@
 """An occupancy grid: obstacles from a band above the local ground, free space from the rays."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -140,6 +140,21 @@ def _resolution(extent: Array, asked: float) -> float:
     return size
 
 
+def _trimmed(grid: OccupancyGrid, crop: Sequence[float] | None) -> OccupancyGrid:
+    """To what is known. Outside a crop box the obstacles are gone, so nothing is."""
+    kept, corner = [], grid.corner.copy()
+    for axis in range(2):
+        places = np.flatnonzero((grid.cells != UNKNOWN).any(axis=axis))
+        if crop is not None:
+            centres = corner[axis] + (places + 0.5) * grid.resolution
+            places = places[(centres >= crop[axis]) & (centres <= crop[axis + 3])]
+        if not len(places):
+            raise OptMapError("no ray comes near the ground, so the occupancy grid would be empty")
+        kept.append(slice(places[0], places[-1] + 1))
+        corner[axis] += places[0] * grid.resolution
+    return replace(grid, cells=grid.cells[kept[1], kept[0]].copy(), corner=corner)
+
+
 def occupancy_grid(
     assembler: Assembler, eligible: Array, query: Query, progress: Progress
 ) -> OccupancyGrid:
@@ -173,10 +188,5 @@ def occupancy_grid(
     cells = np.where(seen, np.int8(FREE), np.int8(UNKNOWN))
     cells[stays | binary_closing(stays, np.ones((3, 3)))] = OCCUPIED
     cells[_trodden(route, ground, size, shape)] = FREE
-    if query.crop is not None:  # Obstacles outside the box are gone, so nothing there is free.
-        first, last = np.clip((np.reshape(query.crop, (2, 3)) - origin - corner) / size, 0, 2**31)
-        box = np.s_[int(np.ceil(first[1])) : int(last[1]), int(np.ceil(first[0])) : int(last[0])]
-        cells, uncropped = np.full(shape, UNKNOWN, np.int8), cells
-        cells[box] = uncropped[box]
-    corner[2] = np.median(route[:, 2]) - height
-    return OccupancyGrid(cells, size, origin + corner, len(rows), list(_doubts(route)))
+    corner += origin + [0, 0, np.median(route[:, 2]) - height]
+    return _trimmed(OccupancyGrid(cells, size, corner, len(rows), list(_doubts(route))), query.crop)

@@ -10,7 +10,7 @@ from optmap_ros.outputs import cloud_files, las
 from optmap_ros.outputs.omap import packing
 
 _TRIES = 12
-_COARSEST = 1e6  # Metres.
+COARSEST = 1e6  # Metres.
 _PACKED_SHARE = 0.85  # Of the rough size, on real runs.
 _LAZ_BYTES_PER_POINT = 6
 
@@ -46,7 +46,7 @@ def finest_within(
     too_fine, fits = 0.0, math.inf
     size, power, before = max(start, finest), 1.5, None
     tries = 0
-    while size < _COARSEST and (tries < _TRIES or fits == math.inf):
+    while size < COARSEST and (tries < _TRIES or fits == math.inf):
         used, tries = bytes_at(size), tries + 1
         if used > budget:
             too_fine = size
@@ -61,4 +61,4 @@ def finest_within(
         size = max(size * min(max(step, 1 / 8), 8), finest)
         if not too_fine < size < fits:
             size = math.sqrt(too_fine * fits)
-    return min(fits, _COARSEST)
+    return min(fits, COARSEST)

@@ -27,7 +27,7 @@ def _seconds(window: Any) -> tuple[float, float]:
     return stamp_of(window.start) / SECOND, stamp_of(window.end) / SECOND or math.inf
 
 
-def query_of(request: Any, defaults: ServerSettings) -> Query:
+def query_of(request: Any, defaults: ServerSettings, format: str = "pcd") -> Query:
     crop = (*_xyz(request.crop_min), *_xyz(request.crop_max))
     return Query(
         **_place(request),
@@ -40,6 +40,7 @@ def query_of(request: Any, defaults: ServerSettings) -> Query:
         max_bytes=request.max_bytes,
         min_coverage=request.min_coverage,
         seed=request.seed,
+        format=format,
         **{option.name: getattr(defaults, option.name) for option in fields(MapSettings)},
     )
 

@@ -23,9 +23,10 @@ from optmap_ros.core.settings import ServerSettings
 from optmap_ros.distillation.assembly import shifted
 from optmap_ros.distillation.distiller import Distiller
 from optmap_ros.nodes import messages
+from optmap_ros.nodes.on_demand import GridPublisher, PackedMapPublisher
 from optmap_ros.nodes.requests import change_query_of, query_of
 from optmap_ros.nodes.runtime import OptMapNode, optmap_home, run
-from optmap_ros.outputs.cloud_files import check_cloud_name
+from optmap_ros.outputs.formats import MAP_FORMATS, format_of
 from optmap_ros.store.index import INDEX_FILE
 from optmap_ros.store.runs import named_run, newest_run
 from optmap_ros.warm_up import warm_up_queries
@@ -45,6 +46,7 @@ class Server(OptMapNode[ServerSettings]):
         self._poses = self.create_publisher(PoseArray, "poses", _LATCHED)
         self._markers = self.create_publisher(MarkerArray, "markers", _LATCHED)
         self._changes = self.create_publisher(PointCloud2, "changes", _LATCHED)
+        self._on_demand = PackedMapPublisher(self), GridPublisher(self)
         try:
             warm_up_queries()
         except (OptMapError, OSError) as error:
@@ -99,15 +101,16 @@ class Server(OptMapNode[ServerSettings]):
     def _header(self, frame: str) -> Header:
         return Header(stamp=self.get_clock().now().to_msg(), frame_id=frame)
 
-    def _cloud_path(self, name: str) -> Path | None:
+    def _cloud_path(self, name: str, formats: tuple[str, ...] = MAP_FORMATS) -> Path | None:
         if not name:
             return None
         path = confined_path(self._output, name)
-        check_cloud_name(path)
+        format_of(path, formats)
         return path
 
     def _distill(self, request: Any, response: Any) -> None:
-        query, path = query_of(request, self.settings), self._cloud_path(request.save_as)
+        path = self._cloud_path(request.save_as)
+        query = query_of(request, self.settings, format_of(path) if path else "pcd")
         export = confined_path(self._output, request.export_as) if request.export_as else None
         result = self._current().distill(query, self.settings.max_map_points)
         if path:
@@ -119,11 +122,16 @@ class Server(OptMapNode[ServerSettings]):
         header, local_poses = self._header(result.frame), shifted(result.poses, result.origin)
         cloud = messages.cloud_message(result.points, header)
         self._map.publish(cloud)
+        for topic in self._on_demand:
+            topic.offer(result, header)
         self._poses.publish(PoseArray(header=header, poses=messages.pose_messages(local_poses)))
         height = float(result.poses[:, 2, 3].mean())
         self._markers.publish(messages.region_markers(query, header, result.origin, height))
         for name in ("message", "method", "value", "coverage", "select_ms", "load_ms"):
             setattr(response, name, getattr(result, name))
+        if query.format == "yaml":
+            grid = result.occupancy_grid
+            response.message = "; ".join([response.message, grid.message, *grid.warnings])
         response.stamps = [messages.time_message(stamp) for stamp in result.stamps_ns]
         response.poses, response.points = messages.pose_messages(result.poses), len(result.points)
         response.frame_id, response.origin = result.frame, messages.point_message(result.origin)
@@ -131,7 +139,7 @@ class Server(OptMapNode[ServerSettings]):
             response.cloud = cloud
 
     def _detect_changes(self, request: Any, response: Any) -> None:
-        query, path = change_query_of(request), self._cloud_path(request.save_as)
+        query, path = change_query_of(request), self._cloud_path(request.save_as, ("pcd", "ply"))
         distiller = self._current()
         changes = compare(distiller, distiller, query)
         if path:

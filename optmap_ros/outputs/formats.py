@@ -9,8 +9,8 @@ from optmap_ros.core.files import new_file
 from optmap_ros.outputs.cloud_files import write_cloud
 from optmap_ros.outputs.las import write_las
 
-CLOUD_FORMATS = ("pcd", "ply", "las", "laz")
-MAP_FORMATS = (*CLOUD_FORMATS, "omap", "yaml")
+CLOUD_FORMATS = ("las", "laz", "pcd", "ply")
+MAP_FORMATS = ("omap", "yaml", *CLOUD_FORMATS)
 
 
 def format_of(path: Path, among: Sequence[str] = MAP_FORMATS) -> str:

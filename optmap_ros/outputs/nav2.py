@@ -24,7 +24,8 @@ class OccupancyGrid:
     @property
     def message(self) -> str:
         height, width = self.cells.shape
-        return f"a grid of {width:,} x {height:,} cells of {self.resolution:g} m, from {self.scans:,} scans"
+        cells = f"{width:,} x {height:,} cells of {self.resolution:g} m"
+        return f"an occupancy grid of {cells}, from {self.scans:,} scans"
 
 
 def write_grid(path: Path, grid: OccupancyGrid, overwrite: bool = True) -> None:

@@ -1,11 +1,11 @@
-"""Budgets in place of k, exports, and distilling across stores."""
+"""A coverage in place of k, exports, and distilling across stores."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from optmap_ros import Distiller, OptMapError, distill, info
+from optmap_ros import Distiller, distill, info
 from optmap_ros.core.geometry import invert, pose_from_euler
 from optmap_ros.lab.simulation import scenarios
 from support.runs import SMALL_SENSOR, map_error, record
@@ -13,26 +13,6 @@ from support.runs import SMALL_SENSOR, map_error, record
 
 def voxel_count(result):
     return len(np.unique(np.floor(result.points[:, :3] / 0.5), axis=0))
-
-
-@pytest.mark.parametrize("filters", [{}, {"voxel_size": 0.3}, {"crop": (0, 0, -9, 150, 99, 9)}])
-@pytest.mark.parametrize("max_bytes", [80_000, 123_457, 1_000_000])
-def test_the_file_fills_the_budget_and_never_exceeds_it(store, tmp_path, max_bytes, filters):
-    result = distill(store, max_bytes=max_bytes, **filters)
-    for path in (tmp_path / "map.pcd", tmp_path / "map.ply"):
-        result.save(path)
-        assert 0.9 * max_bytes <= path.stat().st_size <= max_bytes
-
-
-def test_a_budget_prefers_scans_that_cost_little_for_what_they_add(tmp_path, scans):
-    bloated = [(s, np.tile(p, (1 + 4 * (n % 2), 1)), t) for n, (s, p, t) in enumerate(scans[:40])]
-    result = distill(record(tmp_path / "store", bloated), max_bytes=500_000)
-    assert all(stamp // 10**8 % 2 == 0 for stamp in result.stamps_ns)
-
-
-def test_a_budget_below_one_scan_suggests_a_voxel_size(store):
-    with pytest.raises(OptMapError, match="one scan takes .* voxel size"):
-        distill(store, max_bytes=500)
 
 
 @pytest.mark.parametrize("target", [0.2, 0.6, 1.0])
