@@ -12,6 +12,7 @@ from scipy.spatial.distance import pdist, squareform
 from scipy.stats import spearmanr
 
 from benchmarks import inputs
+from benchmarks.packing import error_against_bytes
 from benchmarks.report import duration, print_table, side_by_side
 from optmap_ros import Distiller, Query
 from optmap_ros.core.arrays import Array
@@ -216,3 +217,4 @@ if __name__ == "__main__":
     all_runs = _runs()
     for experiment in (orderings, objectives, bounds, descriptors_and_estimates, standing_still):
         experiment(all_runs)
+    error_against_bytes()

@@ -1,4 +1,4 @@
-"""Map error against bytes: the packed map and plain budgets, beside a voxel filter's three forms."""
+"""Map error against bytes: our packed and plain maps, beside a voxel filter's."""
 
 import io
 import json
@@ -22,8 +22,8 @@ from support.runs import ROOT
 from support.surfaces import Surface, voxels_of
 
 RUNS = ("hall_os0", "kitti_traffic", "nclt_hdl32", "hku_avia", "hku_visit_1", "hku_visit_2")
-BUDGETS = (100_000, 250_000, 600_000, 1_300_000, 2_000_000, 3_250_000, 5_000_000)
-PLAIN_BUDGETS = (100_000, 600_000, 2_000_000, 5_000_000)
+BUDGETS = (100_000, 300_000, 650_000, 1_300_000, 2_600_000, 5_000_000)
+PLAIN_BUDGETS = (100_000, 2_000_000, 5_000_000)
 Curves = dict[str, list[list[float]]]  # Rows start with bytes and error.
 
 

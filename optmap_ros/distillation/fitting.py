@@ -24,7 +24,7 @@ from optmap_ros.outputs.las import write_las
 from optmap_ros.outputs.omap.packing import pack
 from optmap_ros.outputs.omap.unpacking import unpack_bytes
 
-_SLACK = 0.02
+_SLACK = 0.03
 _TRIAL_POINTS = 200_000
 _THINNING_PAYS_BELOW = 0.7 * PATCH  # With coarser voxels, too few share a patch.
 
@@ -116,8 +116,9 @@ def ahead_of_fit(assembler: Assembler, query: Query, voxel_size: float) -> Assem
     """One that merges finely enough for `fit`, and so holds a bounded multiple of the map."""
     if not query.max_bytes:
         return replace(assembler, voxel_size=voxel_size)
-    finer = voxel_size / (3 if query.format == "omap" and voxel_size > PATCH else 12)
-    finer = finer if voxel_size > MIN_VOXEL_SIZE else 0.0
+    keeps_only_voxels = query.format == "omap" and voxel_size >= _THINNING_PAYS_BELOW
+    finer = voxel_size / (3 if keeps_only_voxels else 12)
+    finer = finer if finer >= MIN_VOXEL_SIZE else 0.0
     if query.voxel_size and (query.format != "omap" or voxel_size == query.voxel_size):
         finer = max(finer, query.voxel_size)
     return replace(assembler, voxel_size=finer, max_points=MAX_MAP_POINTS)

@@ -76,6 +76,6 @@ class Patches:
 def some_blocks(points: Array, about: int, size: float) -> Array:
     """About that many points, as whole cubes scattered over the cloud."""
     cells = np.floor(points[:, :3] / size).astype(np.int64)
-    draws = (cells @ [0x51B54A32D192ED03, 0x2BC98388FB8FAC03, 0x4CB92BA72F3D8DD7]) >> 32
+    draws = cells @ [0x51B54A32D192ED03, 0x2BC98388FB8FAC03, 0x4CB92BA72F3D8DD7]
     rank = min(about, len(points) - 1)
     return points[draws <= np.partition(draws, rank)[rank]]

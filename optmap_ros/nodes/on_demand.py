@@ -24,7 +24,8 @@ _PIECES_A_BURST, _BURST_PERIOD = 16, 0.02  # More at once would overflow a socke
 class _OnDemand:
     def __init__(self, node: OptMapNode[Any], kind: type, topic: str, depth: int) -> None:
         qos = QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        self._node, self._publisher = node, node.create_publisher(kind, topic, qos)
+        self._node = node
+        self._publisher: Any = node.create_publisher(kind, topic, qos)
         self._newest: tuple[DistilledMap, Header] | None = None
         self._listeners: set[bytes] = set()
         self._served: set[bytes] = set()

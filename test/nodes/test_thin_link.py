@@ -23,7 +23,7 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="class")
 def link(tmp_path_factory, store):
     with closing(Ros(tmp_path_factory.mktemp("link"))) as ros:
-        ros.server = ros.start("server", store=store)
+        ros.server = ros.start("server", "/scout", store=store)
         yield ros
 
 
@@ -39,8 +39,10 @@ def wait_for_map(maps, packed):
 
 class TestAThinLink:
     def test_a_listener_that_comes_late_gets_the_saved_file_in_small_pieces(self, link):
-        saved = Path(link.distill(max_bytes=20_000, save_as="a.omap").saved_path).read_bytes()
-        pieces, subscription = listen(link, PackedMapPiece, "/optmap/packed_map", 100)
+        saved = Path(
+            link.distill("/scout", max_bytes=20_000, save_as="a.omap").saved_path
+        ).read_bytes()
+        pieces, subscription = listen(link, PackedMapPiece, "/scout/packed_map", 100)
         wait_for(lambda: b"".join(piece.data for piece in pieces) == saved)
         link.node.destroy_subscription(subscription)
         assert 18_000 < len(saved) <= 20_000
@@ -48,10 +50,10 @@ class TestAThinLink:
 
     def test_a_grid_is_published_and_saved(self, link, store):
         ball = Ball(center=Point(x=50.0), radius=20.0)
-        reply = link.distill(k=2, balls=[ball], save_as="grid.yaml")
+        reply = link.distill("/scout", k=2, balls=[ball], save_as="grid.yaml")
         assert "occupancy grid" in reply.message
         assert Path(reply.saved_path).with_suffix(".pgm").exists()
-        grids, subscription = listen(link, OccupancyGrid, "/optmap/occupancy_grid")
+        grids, subscription = listen(link, OccupancyGrid, "/scout/occupancy_grid")
         message = wait_for(lambda: grids)[0]
         link.node.destroy_subscription(subscription)
         grid, info = distill(store, 2, balls=[(50, 0, 0, 20)]).occupancy_grid, message.info
@@ -60,7 +62,7 @@ class TestAThinLink:
         assert message.header.frame_id == reply.frame_id
 
     def test_laz_is_saved(self, link):
-        reply = link.distill(k=2, save_as="a.laz")
+        reply = link.distill("/scout", k=2, save_as="a.laz")
         assert len(laspy.read(reply.saved_path)) == reply.points
 
     def test_the_unpacker_sharpens_its_map_and_outlives_lost_and_damaged_pieces(self, link, store):
@@ -88,7 +90,7 @@ class TestAThinLink:
         # From the server, for a request that saves nothing: the budget is spent on the packed map.
         link.node.destroy_publisher(radio)
         relay = link.publisher(PackedMapPiece, "/base/packed_map")
-        assert link.distill(max_bytes=30_000).points < 2000
-        link.node.create_subscription(PackedMapPiece, "/optmap/packed_map", relay.publish, 100)
+        assert link.distill("/scout", max_bytes=30_000).points < 2000
+        link.node.create_subscription(PackedMapPiece, "/scout/packed_map", relay.publish, 100)
         wait_for_map(maps, distill(store, max_bytes=30_000, format="omap").packed)
         assert unpacker.stop() == 0
