@@ -34,8 +34,13 @@ def draco_bytes(cells: Array) -> int:
     bits = int(cells.max()).bit_length()
     # Rounding removes the jitter. Without it, Draco's search for duplicates takes minutes.
     jittered = cells + np.random.default_rng(0).uniform(0, 0.25, cells.shape)
-    lossless = {"quantization_range": 2**bits - 1, "quantization_origin": [0, 0, 0]}
-    coded = DracoPy.encode(jittered.astype("f4"), bits, compression_level=10, **lossless)
+    coded = DracoPy.encode(
+        jittered.astype("f4"),
+        quantization_bits=bits,
+        quantization_range=2**bits - 1,
+        quantization_origin=[0, 0, 0],
+        compression_level=10,
+    )
     return len(coded)
 
 
