@@ -29,12 +29,11 @@ def optmap_node(plan: LaunchPlan, name: str, **options: object) -> Node:
 
 
 def rviz(plan: LaunchPlan) -> Node:
-    topics = ("map", "poses", "markers", "changes")
     return Node(
         package="rviz2",
         executable="rviz2",
         arguments=["-d", str(CONFIG / "optmap.rviz"), "-f", plan.fixed_frame()],
-        remappings=[(f"/optmap/{topic}", plan.in_namespace(topic)) for topic in topics],
+        remappings=plan.remappings(CONFIG / "optmap.rviz"),
         parameters=[plan.clock] if plan.clock else None,
     )
 

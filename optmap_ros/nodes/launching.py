@@ -83,6 +83,10 @@ class LaunchPlan:
         likeliest = (expected or stored) if is_new_run else (stored or expected)
         return str(self._given["fixed_frame"] or likeliest or Preset().frame)
 
+    def remappings(self, rviz_config: Path) -> list[tuple[str, str]]:
+        topics = sorted(set(re.findall(r"Value: /optmap/(\w+)", rviz_config.read_text())))
+        return [(f"/optmap/{topic}", self.in_namespace(topic)) for topic in topics]
+
     def warnings(self) -> Iterator[str]:
         """Names may be meant for other nodes, so only near misses are doubted."""
         known = list(launch_arguments(Path()))

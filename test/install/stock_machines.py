@@ -4,6 +4,7 @@ These download gigabytes, so only `make install-test` and `make jazzy-test` coll
 """
 
 import json
+import os
 import subprocess
 import sys
 from functools import cache
@@ -159,4 +160,5 @@ def test_the_node_tests_pass_on_jazzy():
     machine = new_machine("jazzy-development", "3.12")
     machine.give_packages(TORCH, "24.04")
     machine.give_ros()
-    machine.run("make test ARGS='test/nodes test/release'", machine.source, shown=True)
+    tests = os.environ.get("NODE_TESTS", "test/nodes test/release")
+    machine.run(f"make test ARGS='{tests}'", machine.source, shown=True)

@@ -10,7 +10,7 @@ from optmap_ros.core.settings import RecorderSettings
 from optmap_ros.distillation.distiller import Distiller
 from optmap_ros.nodes.launching import LaunchPlan, launch_arguments
 from optmap_ros.nodes.runtime import optmap_home
-from optmap_ros.recording.live_store import LiveStore
+from optmap_ros.recording.runs import LiveRuns
 from support.runs import ROOT
 
 
@@ -109,10 +109,16 @@ def test_rviz_follows_the_config_the_default_store_and_the_newest_run(tmp_path, 
     assert (plan(config=path).fixed_frame(), plan().fixed_frame()) == ("odom_lidar", "odom")
 
 
+def test_every_topic_of_rviz_follows_the_namespace():
+    remapped = dict(plan(namespace="rover").remappings(ROOT / "config" / "optmap.rviz"))
+    for topic in ("map", "poses", "markers", "changes", "occupancy_grid"):
+        assert remapped[f"/optmap/{topic}"] == f"/rover/{topic}"
+
+
 def test_a_second_launch_is_refused_while_the_first_records(tmp_path):
     store = tmp_path / "store"
     plan(store=store).refuse_second_recorder()
-    with closing(LiveStore(store, RecorderSettings(store=str(store)))):
+    with closing(LiveRuns(store, lambda: RecorderSettings(store=str(store)))):
         plan(store=store, record="false").refuse_second_recorder()
         with pytest.raises(OptMapError, match="another process is writing"):
             plan(store=store).refuse_second_recorder()
