@@ -26,8 +26,16 @@ _BODY_RADIUS = 0.25  # Of whatever carried the sensor.
 _LONGEST_STRIDE = 2.0  # Between scans farther apart, the route is not known.
 _SCAN_SPACING, _FEWEST_SCANS, _MOST_SCANS = 0.2, 32, 4000
 _MOST_CELLS = 150_000_000
-# The columns of a cell's tally. The last three hold the number of a scan, so that it counts once.
-_HELD, _HITS, _PASSES, _LAST_HIT, _LAST_NEAR, _LAST_PASS = range(6)
+_CROSSINGS_TO_DOUBT = 3  # What one scan alone saw, of so many that looked, has moved on.
+# A cell's tally: the slices that hold points, then four counts of scans. Each count is followed by
+# the last scan that it counted.
+_HELD, _HITS, _HITS_NEAR, _PASSES, _CROSSINGS, _COLUMNS = 0, 1, 3, 5, 7, 9
+
+
+@njit(cache=True, nogil=True)
+def _count(tally: Array, row: int, column: int, what: int, scan: int) -> None:
+    tally[row, column, what] += tally[row, column, what + 1] != scan
+    tally[row, column, what + 1] = scan
 
 
 @njit(cache=True, nogil=True, inline="always")
@@ -62,10 +70,9 @@ def _cast(
         if _slice_of(x, y, z - _TILT * distance, ground) < 0:
             seen[row, column] |= _slice_of(x, y, z + 2 * _BAND_BOTTOM, ground) > 0  # The ground.
         elif _slice_of(x, y, z, ground) < _SLICES:
-            tally[row, column, _HITS] += tally[row, column, _LAST_HIT] != scan
-            tally[row, column, _LAST_HIT] = scan
+            _count(tally, row, column, _HITS, scan)
             for near in range(9):
-                tally[row + near // 3 - 1, column + near % 3 - 1, _LAST_NEAR] = scan
+                _count(tally, row + near // 3 - 1, column + near % 3 - 1, _HITS_NEAR, scan)
     for i in range(len(ends)):
         dx, dy, dz = ends[i, 0] - sensor[0], ends[i, 1] - sensor[1], ends[i, 2] - sensor[2]
         longest = max(abs(dx), abs(dy), size)
@@ -81,13 +88,10 @@ def _cast(
             if -_SLICES / 4 < level < _SLICES:
                 row, column = int(y / size), int(x / size)
                 seen[row, column] = True
-                if (
-                    level >= 0
-                    and tally[row, column, _HELD] >> int(level) & 1
-                    and tally[row, column, _LAST_NEAR] != scan
-                ):
-                    tally[row, column, _PASSES] += tally[row, column, _LAST_PASS] != scan
-                    tally[row, column, _LAST_PASS] = scan
+                if tally[row, column, _HELD] and tally[row, column, _HITS_NEAR + 1] != scan:
+                    _count(tally, row, column, _CROSSINGS, scan)
+                    if level >= 0 and tally[row, column, _HELD] >> int(level) & 1:
+                        _count(tally, row, column, _PASSES, scan)
 
 
 def _along_the_route(positions: Array, rows: Array) -> Array:
@@ -176,7 +180,7 @@ def occupancy_grid(
     route = route - corner
     ground = ground_under(points, route - [0, 0, height], size * np.array(shape[::-1]) + 1, _REACH)
 
-    tally, seen = np.zeros((*shape, 6), np.uint16), np.zeros(shape, bool)
+    tally, seen = np.zeros((*shape, _COLUMNS), np.uint16), np.zeros(shape, bool)
     _hold(points, ground, size, tally)
     poses = shifted(merged.poses, origin + corner)
     for scan in progress(range(len(rows)), len(rows), "casting rays"):
@@ -185,6 +189,7 @@ def occupancy_grid(
 
     stays = (tally[..., _HELD] > 0) & (tally[..., _HITS] > 0)
     stays &= tally[..., _PASSES] <= tally[..., _HITS]
+    stays &= (tally[..., _HITS_NEAR] > 1) | (tally[..., _CROSSINGS] < _CROSSINGS_TO_DOUBT)
     cells = np.where(seen, np.int8(FREE), np.int8(UNKNOWN))
     cells[stays | binary_closing(stays, np.ones((3, 3)))] = OCCUPIED
     cells[_trodden(route, ground, size, shape)] = FREE
