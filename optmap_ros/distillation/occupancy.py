@@ -7,7 +7,7 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
-from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.errors import DamagedScanError, OptMapError
 from optmap_ros.core.geometry import transform
 from optmap_ros.core.progress import Progress
 from optmap_ros.core.voxel_grid import voxel_filter
@@ -159,14 +159,10 @@ def _trimmed(grid: OccupancyGrid, crop: Sequence[float] | None) -> OccupancyGrid
     return replace(grid, cells=grid.cells[kept[1], kept[0]].copy(), corner=corner)
 
 
-def occupancy_grid(
-    assembler: Assembler, eligible: Array, query: Query, progress: Progress
-) -> OccupancyGrid:
-    """From scans all along the route, whatever k is: a few would leave gaps in the walls."""
+def _grid_of(assembler: Assembler, rows: Array, query: Query, progress: Progress) -> OccupancyGrid:
     from scipy.ndimage import binary_closing
 
     catalog, origin = assembler.catalog, assembler.origin
-    rows = _along_the_route(catalog.positions, eligible)
     size = _resolution(np.ptp(catalog.positions[rows, :2], axis=0) + 2 * _REACH, query.voxel_size)
     merged = merge(replace(assembler, voxel_size=min(size, 0.2)), rows, query, progress)
     points, route = merged.points[:, :3], merged.poses[:, :3, 3] - origin
@@ -195,3 +191,21 @@ def occupancy_grid(
     cells[_trodden(route, ground, size, shape)] = FREE
     corner += origin + [0, 0, np.median(route[:, 2]) - height]
     return _trimmed(OccupancyGrid(cells, size, corner, len(rows), list(_doubts(route))), query.crop)
+
+
+def occupancy_grid(
+    assembler: Assembler, eligible: Array, query: Query, progress: Progress
+) -> OccupancyGrid:
+    """From scans all along the route, whatever k is: a few would leave gaps in the walls."""
+    rows = wanted = _along_the_route(assembler.catalog.positions, eligible)
+    while True:
+        try:
+            grid = _grid_of(assembler, rows, query, progress)
+            break
+        except DamagedScanError as damage:
+            before, rows = len(rows), np.setdiff1d(rows, damage.rows)
+            if len(rows) in (0, before):
+                raise
+    if lost := len(wanted) - len(rows):
+        grid.warnings.append(f"{lost} damaged scans were left out of the occupancy grid")
+    return grid

@@ -1,5 +1,7 @@
 """A walled yard with a ramp, walked through with a swaying sensor behind a passer-by."""
 
+import shutil
+
 import numpy as np
 import pytest
 from scipy.ndimage import label
@@ -86,6 +88,19 @@ def test_two_storeys_get_a_warning(tmp_path):
     above = [(s + 10**9, p, pose_from_euler([0, 0, 7], [0, 0, 0]) @ t) for s, p, t in below]
     (warning,) = distill(record(tmp_path, below + above), 1).occupancy_grid.warnings
     assert "above itself" in warning
+
+
+def test_a_damaged_scan_is_left_out_with_a_warning(yard, tmp_path):
+    (points,) = shutil.copytree(yard, tmp_path / "store").glob("points/*")
+    points.write_bytes(points.read_bytes()[:-100] + bytes(100))
+    grid = distill(tmp_path / "store", 1, method="random", windows=[(4, 9)]).occupancy_grid
+    assert grid.warnings == ["1 damaged scans were left out of the occupancy grid"]
+
+
+@pytest.mark.parametrize("voxel_size", [0.02, 3.0])
+def test_one_scan_gives_a_grid_of_any_resolution(yard, voxel_size):
+    grid = distill(yard, 1, windows=[(0, 0.15)], voxel_size=voxel_size).occupancy_grid
+    assert grid.resolution == voxel_size and (grid.cells == 0).any()
 
 
 def test_a_map_with_no_ground_is_refused(yard, tmp_path):
