@@ -13,6 +13,7 @@ from optmap_ros.changes.alignment import aligned
 from optmap_ros.changes.objects import (
     SMALLEST_CHANGE,
     VOXEL_SIZE,
+    Scale,
     Submap,
     objects_missing_from,
     typical_spacing,
@@ -93,9 +94,9 @@ def compare(
     with ThreadPoolExecutor(2) as threads:
         spacing = max(threads.map(typical_spacing, (before.points, after.points)))
         least = query.threshold or SMALLEST_CHANGE
-        gap = max(0.3, 3 * spacing, 3 * least)
+        scale = Scale(least, max(0.3, 3 * spacing, 3 * least), widens=not query.threshold)
         appeared, disappeared = threads.map(
-            lambda pair: objects_missing_from(pair[0], pair[1], in_region, least, gap),
+            lambda pair: objects_missing_from(pair[0], pair[1], in_region, scale),
             [(before, after), (after, before)],
         )
     return Changes(

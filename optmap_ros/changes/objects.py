@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.voxel_grid import VoxelGrid
-from optmap_ros.matching.rays import times_seen_through
+from optmap_ros.matching.rays import RANGE_ERROR, times_seen_through
 
 SMALLEST_CHANGE = 0.08  # Metres: above sensor noise and a few centimetres of drift.
 VOXEL_SIZE = 0.04  # Two points in one voxel are closer than the smallest change.
@@ -18,7 +18,19 @@ _NEIGHBOURS = 3
 _FEWEST_POINTS = 6
 _WITNESSES = 2
 _PASSING_SHARE = 0.25
+# Of the range: a far beam is wide, and may return from the wall behind a ledge or a floor.
+_BLUR = 0.05
+_SURROUNDINGS = 1.0  # Metres round an object in which the passes' disagreement is measured.
+_STANDING_OUT = 3.5  # The least change is so many times that disagreement,
+_WIDEST = 0.35  # up to so many metres: in sparse scans it is only the spacing of the points.
 _CELL_KEYS = np.array([1 << 42, 1 << 21, 1])
+
+
+@dataclass(frozen=True)
+class Scale:
+    least: float  # The smallest distance that counts.
+    gap: float  # About the spacing of useful rays.
+    widens: bool  # Whether more is asked far from the sensor, and where the passes disagree.
 
 
 @dataclass(frozen=True)
@@ -27,8 +39,10 @@ class Submap:
     poses: Array
     scans: Callable[[], Iterable[Array]]  # The sensor-frame points for each pose.
 
-    def times_seen_through(self, points: Array, margin: float, gap: float) -> Array:
-        return times_seen_through(points, zip(self.poses, self.scans(), strict=True), margin, gap)
+    def times_seen_through(self, points: Array, scale: Scale) -> Array:
+        scans = zip(self.poses, self.scans(), strict=True)
+        range_error = _BLUR if scale.widens else RANGE_ERROR
+        return times_seen_through(points, scans, scale.least, scale.gap, range_error)
 
 
 def _near(points: Array, places: Array, reach: float) -> Array:
@@ -50,14 +64,14 @@ def _in_voxels_of_its_own(submap: Submap, other: Submap) -> Array:
     return grid.points()[shared:]
 
 
-def _proven(submap: Submap, other: Submap, candidates: Array, least: float, gap: float) -> Array:
+def _proven(submap: Submap, other: Submap, candidates: Array, scale: Scale) -> Array:
     """The candidates that the other pass saw through, and that their own pass did not."""
-    empty = other.times_seen_through(candidates, least, gap)
+    empty = other.times_seen_through(candidates, scale)
     # One scan with a slightly wrong attitude sees through a far floor. Two rarely agree on it.
     is_empty = empty >= min(_WITNESSES, 1 + len(other.poses) // 8)
     candidates, empty = candidates[is_empty], empty[is_empty]
     # Something that moved during its own pass, such as a passer-by, is no lasting change.
-    passing = submap.times_seen_through(candidates, least, gap)
+    passing = submap.times_seen_through(candidates, scale)
     return candidates[passing < _PASSING_SHARE * empty, :3]
 
 
@@ -69,19 +83,31 @@ def _groups(points: Array, reach: float) -> Array:
     return sparse.csgraph.connected_components(links, directed=False)[1][cell_of.reshape(-1)]
 
 
-def objects_missing_from(
-    other: Submap, submap: Submap, in_region: Callable[[Array], Array], least: float, gap: float
-) -> list[Array]:
-    """The xyz of each object of `submap` whose place `other` shows to be empty, largest first.
+def _stands_out(points: Array, own: cKDTree, others: cKDTree) -> bool:
+    """Whether an object is farther from the other pass than the surfaces round it are."""
+    depth = np.quantile(others.query(points, distance_upper_bound=_WIDEST)[0].clip(0, _WIDEST), 0.9)
+    if depth >= _WIDEST:
+        return True
+    reach = np.ptp(points, axis=0) / 2 + _SURROUNDINGS
+    middle = (points.min(axis=0) + points.max(axis=0)) / 2
+    around = own.data[own.query_ball_point(middle, reach.max(), p=np.inf)]
+    around = around[(np.abs(around - middle) < reach).all(axis=1)]
+    apart = others.query(around, distance_upper_bound=_WIDEST)[0]
+    apart = apart[np.isfinite(apart)]
+    return not len(apart) or depth > _STANDING_OUT * np.quantile(apart, 0.75)
 
-    `least` is the smallest distance that counts, and `gap` about the spacing of useful rays.
-    """
+
+def objects_missing_from(
+    other: Submap, submap: Submap, in_region: Callable[[Array], Array], scale: Scale
+) -> list[Array]:
+    """The xyz of each object of `submap` whose place `other` shows to be empty, largest first."""
+    least, gap = scale.least, scale.gap
     candidates = _in_voxels_of_its_own(submap, other)
-    proven = _proven(submap, other, candidates[in_region(candidates)], least, gap)
+    proven = _proven(submap, other, candidates[in_region(candidates)], scale)
     if not len(proven):
         return []
-    own = cKDTree(_near(submap.points, proven, 2 * gap))
-    others = cKDTree(_near(other.points, proven, 2 * gap))
+    own = cKDTree(_near(submap.points, proven, max(2 * gap, _SURROUNDINGS)))
+    others = cKDTree(_near(other.points, proven, max(2 * gap, _SURROUNDINGS)))
 
     def is_changed(points: Array) -> Array:
         """The paper's noise filter and nearest-neighbour test, scaled by the local density."""
@@ -101,7 +127,10 @@ def objects_missing_from(
     joins = np.isfinite(distances)
     joins[joins] = is_changed(own.data[joins])
     members, labels = own.data[joins], labels[solid][nearest_seed[joins]]
-    return sorted((members[labels == label] for label in np.unique(labels)), key=len, reverse=True)
+    objects = [members[labels == label] for label in np.unique(labels)]
+    if scale.widens:
+        objects = [points for points in objects if _stands_out(points, own, others)]
+    return sorted(objects, key=len, reverse=True)
 
 
 def typical_spacing(points: Array) -> float:

@@ -10,7 +10,7 @@ from optmap_ros.core.compiled import njit
 from optmap_ros.core.geometry import invert
 
 _RINGS = 8  # The most cells that a search for neighbouring rays goes out.
-_RANGE_ERROR = 0.01  # For each metre of range: what a small error in attitude does on a slope.
+RANGE_ERROR = 0.01  # For each metre of range: what a small error in attitude does on a slope.
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -145,13 +145,14 @@ def _passed(
     margin: float,
     gap: float,
     clearance: float,
+    range_error: float,
 ) -> Array:
     passed = np.zeros(len(points) // 4, np.bool_)
     for start in range(0, len(passed), 4096):
         block = points[4 * start : 4 * (start + 4096)]
         rows, columns, ranges = _directions(block, to_sensor, cells_per_radian)
         for i in range(len(ranges)):
-            row, column, beyond = rows[i], columns[i], ranges[i] * (1 + _RANGE_ERROR) + margin
+            row, column, beyond = rows[i], columns[i], ranges[i] * (1 + range_error) + margin
             if ranges[i] < gap * cells_per_radian and reach[row, column] >= beyond:
                 per_metre = cells_per_radian / ranges[i]
                 rings = min(int(gap * per_metre), _RINGS)
@@ -170,7 +171,7 @@ def _ended(
     rows, columns, ranges = _directions(points, to_sensor, cells_per_radian)
     ended = np.empty(len(ranges), np.bool_)
     for i in range(len(ranges)):
-        slack = within + ranges[i] * max(_RANGE_ERROR, 1 / cells_per_radian)
+        slack = within + ranges[i] * max(RANGE_ERROR, 1 / cells_per_radian)
         cells = within * cells_per_radian / ranges[i]
         low, high = max(ranges[i] - slack, 0.0), ranges[i] + slack
         ended[i] = _has_ray(image, rows[i], columns[i], max(cells, 1.0), low, high)
@@ -190,14 +191,21 @@ class Rays:
         self._reach, self._tally = _reach(self._image), _tally(self._image)
 
     def passed(
-        self, points: Array, to_sensor: Array, margin: float, gap: float, clearance: float = 0.0
+        self,
+        points: Array,
+        to_sensor: Array,
+        margin: float,
+        gap: float,
+        clearance: float = 0.0,
+        range_error: float = RANGE_ERROR,
     ) -> Array:
         """Whether each point had rays all round it, within `gap` metres, that went on.
 
-        They, and all others within `clearance` metres of it, must end `margin` metres beyond it.
+        They, and all others within `clearance` metres of it, must end `margin` metres beyond it,
+        and `range_error` more for each metre of its range.
         """
         view = (self._image, self._reach, self._tally, self._cells_per_radian)
-        lengths = (float(margin), float(gap), float(clearance))
+        lengths = (float(margin), float(gap), float(clearance), float(range_error))
         return _passed(_flat(points), to_sensor.astype(np.float32), *view, *lengths)
 
     def ended(self, points: Array, to_sensor: Array, within: float) -> Array:
@@ -211,10 +219,10 @@ def times_seen_through(
     scans: Iterable[tuple[Array, Array]],
     margin: float,
     gap: float,
-    clearance: float = 0.0,
+    range_error: float = RANGE_ERROR,
 ) -> Array:
     """For each of n x 4 points, how many of the scans (pose, points) `Rays.passed` it."""
     counts, points = np.zeros(len(points), np.int32), np.ascontiguousarray(points, np.float32)
     for pose, scan in scans if len(points) else ():
-        counts += Rays(scan).passed(points, invert(pose), margin, gap, clearance)
+        counts += Rays(scan).passed(points, invert(pose), margin, gap, range_error=range_error)
     return counts
