@@ -1,23 +1,24 @@
 """Removing the drift between two passes, and within each."""
 
-from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 
 import numpy as np
 
 from optmap_ros.changes.objects import VOXEL_SIZE, Submap
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.errors import OptMapError
-from optmap_ros.core.geometry import transform
+from optmap_ros.core.geometry import invert, transform
 from optmap_ros.core.progress import Progress
 from optmap_ros.core.voxel_grid import VoxelGrid
-from optmap_ros.matching.registration import points_each, register, register_together, sampled
+from optmap_ros.matching.registration import register, register_together
+from optmap_ros.matching.samples import steady_samples
 
 _REACH = 1.0  # Metres by which the passes may be apart.
 _LEAST_OVERLAP = 0.05
 _FIRST_STIFFNESS = 20.0  # The answer is in the first pass's frame, so the second gives way.
 
 
-def _under(submap: Submap, poses: Array) -> Submap:
+def under(submap: Submap, poses: Array) -> Submap:
+    """The submap made anew with other poses."""
     grid = VoxelGrid(VOXEL_SIZE)
     for pose, scan in zip(poses.astype(np.float32), submap.scans(), strict=True):
         scan[:, :3] = scan[:, :3] @ pose[:3, :3].T + pose[:3, 3]
@@ -25,20 +26,19 @@ def _under(submap: Submap, poses: Array) -> Submap:
     return Submap(grid.points(), poses, submap.scans)
 
 
-def aligned(first: Submap, second: Submap, progress: Progress) -> tuple[Submap, Submap]:
-    """The second pass is laid on the first as a whole, and then every scan moves by itself."""
-    count = len(first.poses)
-    each = points_each(count + len(second.poses))
-    samples = [sampled(scan, each) for submap in (first, second) for scan in submap.scans()]
-    fixed = np.concatenate(list(map(transform, first.poses, samples[:count])))
-    fit = register(
-        np.concatenate(list(map(transform, second.poses, samples[count:]))), fixed, reach=_REACH
-    )
+def aligned_poses(first: Submap, second: Submap, progress: Progress) -> list[Array] | None:
+    """Each pass's poses, or None if they hardly overlap.
+
+    The second pass is laid on the first as a whole, and then every scan moves by itself.
+    """
+    count, poses = len(first.poses), np.concatenate([first.poses, second.poses])
+    samples = steady_samples(lambda: chain(first.scans(), second.scans()), poses)
+    # Seen from the middle of the second pass, as a cloud to be registered has a sensor.
+    middle = second.poses[len(second.poses) // 2]
+    placed = list(map(transform, invert(middle) @ poses, samples))
+    fit = register(np.concatenate(placed[count:]), np.concatenate(placed[:count]), reach=_REACH)
     if fit.overlap < _LEAST_OVERLAP:
-        raise OptMapError("the passes overlap too little to align; are they in one frame?")
-    poses = np.concatenate([first.poses, fit.pose @ second.poses])
+        return None
+    poses[count:] = middle @ fit.pose @ invert(middle) @ second.poses
     stiffness = np.where(np.arange(len(poses)) < count, _FIRST_STIFFNESS, 1.0)
-    poses = register_together(samples, poses, stiffness, progress)
-    with ThreadPoolExecutor(2) as threads:
-        before, after = threads.map(_under, (first, second), np.split(poses, [count]))
-    return before, after
+    return np.split(register_together(samples, poses, stiffness, progress), [count])

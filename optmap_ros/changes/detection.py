@@ -2,14 +2,14 @@
 
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from optmap_ros.changes.alignment import aligned
+from optmap_ros.changes.alignment import aligned_poses, under
 from optmap_ros.changes.objects import (
     SMALLEST_CHANGE,
     VOXEL_SIZE,
@@ -21,8 +21,10 @@ from optmap_ros.changes.objects import (
 from optmap_ros.changes.report import ChangedObject, Changes
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.geometry import separation
 from optmap_ros.core.limits import SUBMAP_SCANS
 from optmap_ros.core.progress import Progress, silently
+from optmap_ros.core.voxel_grid import voxel_filter
 from optmap_ros.distillation.assembly import in_box, shifted
 from optmap_ros.distillation.distilled_map import DistilledMap
 from optmap_ros.distillation.distiller import Distiller, Stores
@@ -30,6 +32,8 @@ from optmap_ros.distillation.eligibility import eligible_rows, in_place
 from optmap_ros.distillation.query import Query, Region
 
 _SIGHT = 10.0  # Metres outside the region from which scans are drawn, if it holds too few.
+_MANY_OBJECTS = 5
+_MOST_CHANGED = 0.05  # Of a submap's 1 m voxels.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +68,33 @@ def _submap(distilled: DistilledMap, origin: Array) -> Submap:
     return Submap(points, poses, distilled.scans)
 
 
+def _aligned(before: Submap, after: Submap, progress: Progress) -> tuple[Submap, Submap, str]:
+    poses = aligned_poses(before, after, progress)
+    if poses is None:
+        raise OptMapError("the passes overlap too little to align; are they in one frame?")
+    moved = np.linalg.norm((poses[1] - after.poses)[:, :3, 3], axis=1).mean()
+    with ThreadPoolExecutor(2) as threads:
+        before, after = threads.map(under, (before, after), poses)
+    return before, after, f"alignment moved the second pass by {moved:.3f} m"
+
+
+def _doubts(
+    before: Submap, after: Submap, objects: list[Array], query: ChangeQuery, progress: Progress
+) -> Iterator[str]:
+    """Many objects may be one wrong pose."""
+    if len(objects) < _MANY_OBJECTS:
+        return
+    changed = np.concatenate(objects)[:, [0, 1, 2, 0]]
+    share = len(voxel_filter(changed, 1.0)) / len(voxel_filter(before.points, 1.0))
+    if share > _MOST_CHANGED:
+        advice = "are they in one frame, to within a metre?" if query.align else "try align"
+        yield f"the passes differ over {share:.0%} of their surfaces; {advice}"
+    elif not query.align and (poses := aligned_poses(before, after, progress)):
+        apart = separation(poses[1], after.poses).mean()
+        if apart > (query.threshold or SMALLEST_CHANGE):
+            yield f"the passes are about {apart:.2f} m apart, which may pass for changes; try align"
+
+
 def compare(
     first: Distiller, second: Distiller, query: ChangeQuery, progress: Progress = silently
 ) -> Changes:
@@ -81,10 +112,8 @@ def compare(
         notes.append(f"the frames {earlier.frame} and {later.frame} were taken to be the same")
     before, after = _submap(earlier, origin), _submap(later, origin)
     if query.align:
-        given = after.poses
-        before, after = aligned(before, after, progress)
-        moved = np.linalg.norm((after.poses - given)[:, :3, 3], axis=1).mean()
-        notes.append(f"alignment moved the second pass by {moved:.3f} m")
+        before, after, note = _aligned(before, after, progress)
+        notes.append(note)
 
     def in_region(points: Array) -> Array:
         return in_place(points[:, :3] + origin, query.before) & in_box(
@@ -99,6 +128,7 @@ def compare(
             lambda pair: objects_missing_from(pair[0], pair[1], in_region, scale),
             [(before, after), (after, before)],
         )
+    doubts = list(_doubts(before, after, appeared + disappeared, query, progress))
     return Changes(
         appeared=[ChangedObject.around(points, origin) for points in appeared],
         disappeared=[ChangedObject.around(points, origin) for points in disappeared],
@@ -106,6 +136,7 @@ def compare(
         frame=earlier.frame,
         compare_ms=1000 * (time.perf_counter() - started),
         notes=notes,
+        warnings=doubts,
         _background=after.points,
     )
 

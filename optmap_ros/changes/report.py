@@ -39,6 +39,7 @@ class Changes:
     compare_ms: float
     notes: list[str]
     _background: Array = field(repr=False)
+    warnings: list[str] = field(default_factory=list)  # Reasons to doubt the answer.
 
     @property
     def message(self) -> str:
@@ -62,7 +63,9 @@ class Changes:
             "appeared": listed(self.appeared),
             "disappeared": listed(self.disappeared),
             "origin": self.origin.tolist(),
-            **{name: getattr(self, name) for name in ("frame", "compare_ms", "message")},
+            **{
+                name: getattr(self, name) for name in ("frame", "compare_ms", "message", "warnings")
+            },
         }
 
     def save(self, path: PathLike, overwrite: bool = True) -> None:

@@ -14,7 +14,8 @@ from optmap_ros.distillation.assembly import THREADS
 from optmap_ros.distillation.witnesses import WitnessPool
 from optmap_ros.matching.moving import Witness, disputed_shares, moving_points
 from optmap_ros.matching.rays import Rays
-from optmap_ros.matching.registration import register_together, sampled
+from optmap_ros.matching.registration import register_together
+from optmap_ros.matching.samples import sampled
 from optmap_ros.store.catalog import Catalog
 
 _WITNESSES = 20  # For each chosen scan.

@@ -8,8 +8,9 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.progress import Progress
 from optmap_ros.core.voxel_grid import VoxelGrid
-from optmap_ros.distillation.assembly import THREADS, Assembler
-from optmap_ros.matching.registration import points_each, register_together, sampled
+from optmap_ros.distillation.assembly import Assembler
+from optmap_ros.matching.registration import register_together
+from optmap_ros.matching.samples import steady_samples
 from optmap_ros.store.catalog import Catalog
 
 SHARPNESS_VOXEL = 0.1
@@ -35,11 +36,11 @@ def refined(
     catalog: Catalog, rows: Array, origin: Array, progress: Progress
 ) -> tuple[Catalog, str]:
     """A copy of the catalog with those rows registered, unless that is no sharper; and a note."""
-    count = points_each(len(rows))
-    with ThreadPoolExecutor(THREADS) as threads:
-        samples = list(threads.map(lambda row: sampled(catalog.points(row), count), rows))
-        before = threads.submit(_voxels, catalog, rows, origin)
-        poses = register_together(samples, catalog.poses[rows], progress=progress)
+    given = catalog.poses[rows]
+    with ThreadPoolExecutor(1) as meanwhile:
+        before = meanwhile.submit(_voxels, catalog, rows, origin)
+        samples = steady_samples(lambda: map(catalog.points, rows), given)
+        poses = register_together(samples, given, progress=progress)
     moved = _with_poses(catalog, rows, poses)
     share = _voxels(moved, rows, origin) / before.result()
     if share >= 1:

@@ -8,6 +8,7 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
 
 _FEWEST_POINTS = 6
+_ROUGH = 0.025  # In cells: the roughness at which a patch counts a quarter.
 _GRAZING = 0.03  # The sine below which a plane may be a ring of rays, and no surface.
 
 
@@ -113,6 +114,27 @@ def _sides_and_weights(
     return sides, weights
 
 
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _roughness(points: Array, owners: Array, cells: Array, weights: Array, table: Array) -> Array:
+    """Each plane's RMS thickness within single scans, which no change of poses can lessen."""
+    squares, total = table[:, 13] ** 2, np.ones(len(table))
+    owner, mean, weight = np.full(len(table), -1), np.zeros(len(table)), np.zeros(len(table))
+    for i in range(len(points)):
+        cell, w, off = cells[i], weights[i], 0.0
+        if w > 0:
+            for axis in range(3):
+                off += table[cell, 3 + axis] * points[i, axis]
+            if owner[cell] != owners[i]:
+                owner[cell], mean[cell], weight[cell] = owners[i], off, w
+                continue
+            share = w / (weight[cell] + w)
+            squares[cell] += share * weight[cell] * (off - mean[cell]) ** 2
+            mean[cell] += share * (off - mean[cell])
+            weight[cell] += w
+            total[cell] += w
+    return np.sqrt(squares / total)
+
+
 def shared_planes(points: Array, owners: Array, sensors: Array, grid: Grid, shaping: int) -> Planes:
     """Planes through the first `shaping` of the float64 xyz.
 
@@ -128,5 +150,7 @@ def shared_planes(points: Array, owners: Array, sensors: Array, grid: Grid, shap
     table = _fit(points, sides, weights[:shaping], 2 * count, size / 12)
     thickness = table[:, 13] / size
     trust = (table[:, 12] > 0) / (1 + (thickness / grid.slack) ** 2) ** 2
+    if shaping == len(points):  # The slack is for poses, not for a corner that a cell cut thin.
+        trust /= (1 + (_roughness(points, owners, sides, weights, table) / size / _ROUGH) ** 2) ** 2
     table[:, 12] *= trust
     return Planes(table, sides.astype(np.int32), weights * trust[sides])

@@ -13,14 +13,11 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
 from optmap_ros.core.geometry import transform
 from optmap_ros.core.progress import Progress, silently
-from optmap_ros.core.voxel_grid import voxel_filter
 from optmap_ros.matching.planes import Grid, Planes, shared_planes
+from optmap_ros.matching.samples import sampled
 
 WEAK = 0.002  # A direction that under this share of the surfaces face is not trusted.
 _CELL_SIZES = (2.0, 2.0, 2.0, 2.0, 1.0, 1.0, 1.0, 1.0, 0.7, 0.7, 0.5, 0.5)
-_SPACING = 0.15
-_POINTS_IN_ALL = 400_000
-_POINTS_EACH = (1_500, 12_000)
 _MATCHED = 0.3  # Metres.
 _PULL = 1e-4  # Of a scan's given pose, as a share of the pull of its surfaces.
 _LEAST_PULL = 0.1  # The same, in points.
@@ -44,20 +41,6 @@ class _Equations(NamedTuple):
     coupling: sparse.bsr_matrix  # 6k x 3 planes: coupling @ coupling.T is what the planes give.
     shared: Array  # k x 6 x 6: `own`, less what a scan gets from planes that follow it.
     squares: Array
-
-
-def points_each(scans: int) -> int:
-    """How many points are enough for each of so many scans that are registered together."""
-    return int(np.clip(_POINTS_IN_ALL // scans, *_POINTS_EACH))
-
-
-def sampled(scan: Array, count: int) -> Array:
-    """Up to `count` xyz, spread evenly over the scan's surfaces."""
-    padded = scan if scan.shape[1] == 4 else np.column_stack([scan, scan[:, 0]])
-    thinned = voxel_filter(padded, _SPACING)
-    if len(thinned) > count:
-        thinned = thinned[np.sort(np.random.default_rng(0).permutation(len(thinned))[:count])]
-    return thinned[:, :3].astype(np.float64)
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -206,18 +189,18 @@ def register_together(
 def register(cloud: Array, fixed: Array, guess: Array | None = None, reach: float = 0.5) -> Fit:
     """Lay a cloud onto a map, from a guess that is off by up to about `reach` metres.
 
-    Both are rows that start with x y z. The cost follows the map's points near the cloud.
+    Both are rows that start with x y z. The cloud's frame has its origin at or near the sensor.
     """
     pose = np.eye(4) if guess is None else np.array(guess, np.float64)
     if not len(cloud):
         return Fit(pose, 0.0, np.inf, 0.0)
-    sample = sampled(cloud, points_each(1))
+    sample = sampled(cloud)
     placed = transform(pose, sample)
     low, high = placed.min(axis=0) - 4 * reach, placed.max(axis=0) + 4 * reach
     near = fixed[((fixed[:, :3] > low) & (fixed[:, :3] < high)).all(axis=1), :3] - low
     if not len(near):
         return Fit(pose, 0.0, np.inf, 0.0)
-    near = voxel_filter(np.column_stack([near, near[:, 0]]), _SPACING)[:, :3] + low
+    near = sampled(near, len(near)) + low
     doublings = max(0, int(np.ceil(np.log2(4 * reach / _CELL_SIZES[0]))))
     coarse = np.repeat(_CELL_SIZES[0] * 2.0 ** np.arange(doublings, 0, -1), 8)
     (pose,), equations = _adjusted(
