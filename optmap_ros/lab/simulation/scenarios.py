@@ -71,6 +71,22 @@ def thin_wall(step: float = 0.1, seed: int = 3) -> Run:
     return Run(world.scene, poses_along(route))
 
 
+def street(step: float = 1.0, seed: int = 1) -> Run:
+    """Round one corner of a town, 40 m."""
+    return _in_town([(0, 0), (24, 0), (24, 16)], step, seed)
+
+
+def corridor(step: float = 0.4, walls: bool = True) -> Run:
+    """10 m of an endless bare corridor or, with no walls, of an open field."""
+    scene = Scene()
+    scene.add_box((0, 0), (900, 900, 0.2), base=GROUND - 0.2)
+    if walls:
+        scene.add_box((0, 0), (900, 4, 0.2), base=GROUND + 2.9)
+        for side in (-1.43, 1.61):
+            scene.add_box((0, side), (900, 0.1, 3), base=GROUND)
+    return Run(scene, poses_along(through([(0, 0), (10, 0)], step)))
+
+
 def _on_ground(x: float, y: float, side: float) -> Box:
     return Box((x, y, GROUND + side / 2), (side, side, side))
 

@@ -1,0 +1,43 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from optmap_ros import OptMapError, detect_changes
+from optmap_ros.core.geometry import pose_from_euler
+from optmap_ros.lab.simulation import scenarios
+from optmap_ros.lab.simulation.disturbances import shaken
+from optmap_ros.lab.simulation.scenarios import BACKPACK, CASES
+from support.runs import record
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def passes(tmp_path_factory):
+    """The first pass's store and the second's scans, 20 each."""
+    runs = scenarios.junction(1.0, sensor="vlp16")
+    first, second = (list(replace(run, poses=run.poses[::5]).scans()) for run in runs)
+    return record(tmp_path_factory.mktemp("first"), first), second
+
+
+def test_drift_that_no_one_offset_removes(passes, tmp_path):
+    stores = [passes[0], record(tmp_path, shaken(passes[1]))]
+    changes = detect_changes(stores, align=True)
+    for objects, boxes in ((changes.appeared, [BACKPACK]), (changes.disappeared, CASES)):
+        centres = np.array(sorted(changed.center for changed in objects))
+        assert centres == pytest.approx(np.array([box.center for box in boxes]), abs=0.2)
+    assert changes.warnings == []
+    (warning,) = detect_changes(stores).warnings
+    assert "try align" in warning
+
+
+def test_passes_out_of_the_alignments_reach_are_doubted_or_refused(passes, tmp_path):
+    def off_by(metres):
+        motion = pose_from_euler([metres, metres, 0], [0, 0, 0.5])
+        scans = [(stamp, points, motion @ pose) for stamp, points, pose in passes[1][::3]]
+        return detect_changes([passes[0], record(tmp_path / str(metres), scans)], k=7, align=True)
+
+    assert "are they in one frame" in off_by(4).warnings[0]
+    with pytest.raises(OptMapError, match="overlap too little"):
+        off_by(900)
