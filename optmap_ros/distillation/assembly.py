@@ -107,15 +107,16 @@ class Assembler:
         for batch in np.split(rows, np.flatnonzero(np.diff(batch_of)) + 1):
             cloud = load_scans(self.catalog, batch, self.origin)
             if self.dropped:
-                cloud = np.delete(cloud, self._dropped_from(batch), axis=0)
+                cloud = cloud.compress(self._kept(batch), axis=0)
             yield cloud if self.crop is None else cloud[in_box(cloud, self.crop, self.origin)]
 
-    def _dropped_from(self, rows: Array) -> Array:
-        starts = np.cumsum(self.catalog.counts[rows]) - self.catalog.counts[rows]
-        none = np.empty(0, np.int64)
-        return np.concatenate(
-            [self.dropped.get(row, none) + starts[i] for i, row in enumerate(rows)]
-        )
+    def _kept(self, rows: Array) -> Array:
+        counts = self.catalog.counts[rows]
+        kept = np.ones(counts.sum(), bool)
+        for row, start in zip(rows, np.cumsum(counts) - counts, strict=True):
+            if row in self.dropped:
+                kept[start + self.dropped[row]] = False
+        return kept
 
     def _require_within(self, points: int, limit: int) -> None:
         if points > limit:

@@ -18,14 +18,16 @@ from optmap_ros.matching.registration import register_together
 from optmap_ros.matching.samples import sampled
 from optmap_ros.store.catalog import Catalog
 
-_WITNESSES = 20  # For each chosen scan.
+_WITNESSES = 16  # For each chosen scan,
+_SPARSE_WITNESSES = 24  # and for one of under so many points:
+_SPARSE = 30_000
 _FEWEST_WITNESSES = 2
 _RAYS_KEPT = 96  # Scans, of up to 3 MB each.
 _DOUBTFUL = 0.04  # A witness that disputes a greater share of a scan is not heard.
 _SOUND_SHARE = 0.85  # If that leaves fewer, their poses are registered first,
 _WRONG = 0.1  # after which so much may be put down to traffic.
 _REGISTERED_AT_ONCE = 32  # Chosen scans, each with its witnesses.
-_POINTS_REGISTERED = 2_000  # Of each scan.
+_POINTS_REGISTERED = 1_500  # Of each scan.
 
 
 class _Hearing:
@@ -40,7 +42,8 @@ class _Hearing:
 
     def judge_unless_doubtful(self, row: int) -> bool:
         scan = self._catalog.points(row)
-        called = self._pool.choose(row, scan, _WITNESSES).tolist()
+        count = _SPARSE_WITNESSES if len(scan) < _SPARSE else _WITNESSES
+        called = self._pool.choose(row, scan, count).tolist()
         self._called[row] = [witness for witness in called if self._rays(witness)]
         witnesses = self._witnesses(row, self._catalog.poses)
         heard = np.flatnonzero(disputed_shares(scan, witnesses) <= _DOUBTFUL)
@@ -57,7 +60,8 @@ class _Hearing:
     def registered(self, rows: list[int]) -> dict[int, Array]:
         """Poses under which the scans and their witnesses agree, to judge by and no more."""
         involved = sorted({*rows, *(witness for row in rows for witness in self._called[row])})
-        samples = [sampled(self._catalog.points(row), _POINTS_REGISTERED) for row in involved]
+        scans = map(self._catalog.points, involved)
+        samples = [sampled(scan[:: 1 + len(scan) // _SPARSE], _POINTS_REGISTERED) for scan in scans]
         poses = register_together(samples, self._catalog.poses[involved])
         return dict(zip(involved, poses, strict=True))
 

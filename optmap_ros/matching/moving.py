@@ -12,6 +12,7 @@ from optmap_ros.matching.planes import cells_of
 from optmap_ros.matching.rays import Rays
 
 _CELL = 0.1  # Metres. The points of one cell share a verdict.
+_QUICK_CELL = 0.3
 _NARROWLY = (0.15, 0.8, 0.06)  # The margin, gap and clearance of `Rays.passed`.
 _WIDELY = (0.6, 0.3, 0.24)  # The same for a pass that noise cannot explain.
 _TOUCHING = 0.1  # Metres from a point within which a ray counts as its return.
@@ -19,6 +20,7 @@ _FEW_CELLS = 20  # So few in common show nothing about a pose.
 
 # Votes, where a witness whose rays passed a point has one for its being gone.
 _WIDE_WORTH = 3  # More for each wide pass but the first.
+_ENOUGH_WIDE = 4  # So many outvote all returns, so nothing more is asked.
 _RETURN_WORTH = 0.5
 _LINGERING_WORTH = 0.15
 _SEVERAL_PASSES = 3
@@ -46,13 +48,13 @@ def _near(points: Array, seeds: Array) -> Array:
     return near
 
 
-def _settled(points: Array, gone: Array, stayed: Array) -> Array:
-    """Each point's verdict, from its own votes and its neighbours' verdicts.
+def _settled(points: Array, gone: Array, stayed: Array, asked: Array) -> Array:
+    """Each point's verdict, from its own votes and, if `asked`, its neighbours' verdicts.
 
     That takes in the parts of a thing that no ray could pass, as against the sky, and spares a
     leaf or a wire that some rays missed.
     """
-    (open_,) = np.nonzero((gone > 0) | (stayed <= 1))
+    (open_,) = np.nonzero(asked & ((gone > 0) | (stayed <= 1)))
     tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
     neighbours = tree.query(
         points[open_], np.arange(_NEIGHBOURS) + 2, distance_upper_bound=_BESIDE
@@ -76,16 +78,17 @@ def _delegates(scan: Array, size: float) -> tuple[Array, Array]:
     cell_of, count = cells_of(scan[:, :3].astype(np.float64), size, 0.0)
     delegates = np.empty(count, np.intp)
     delegates[cell_of] = np.arange(len(scan))
-    return scan[delegates], cell_of
+    return scan.take(delegates, axis=0), cell_of
 
 
-def _passes(points: Array, witnesses: Sequence[Witness]) -> tuple[Array, Array]:
-    """Whether each witness passed each point, and how many did so widely."""
+def _passes(points: Array, witnesses: Sequence[Witness]) -> tuple[Array, Array, Array]:
+    """Whether each witness passed each point; its votes for being gone; and its wide passes."""
     passes, wide = np.empty((len(witnesses), len(points)), bool), np.zeros(len(points), np.int32)
     for passed, (rays, pose, _) in zip(passes, witnesses, strict=True):
         passed[:] = rays.passed(points, pose, *_NARROWLY)
-        wide[passed] += rays.passed(points[passed], pose, *_WIDELY)
-    return passes, wide
+        (which,) = np.nonzero(passed & (wide < _ENOUGH_WIDE))
+        wide[which] += rays.passed(points.take(which, axis=0), pose, *_WIDELY)
+    return passes, passes.sum(axis=0) + _WIDE_WORTH * np.maximum(wide - 1, 0), wide
 
 
 def _returns(points: Array, passes: Array, witnesses: Sequence[Witness]) -> Array:
@@ -105,18 +108,18 @@ def _returns(points: Array, passes: Array, witnesses: Sequence[Witness]) -> Arra
     return votes
 
 
-def _telling(points: Array, passes: Array, proven: Array) -> Array:
+def _telling(points: Array, proven: Array, passes: Array) -> Array:
     """Whether each witness's return at each point would show that the point stays.
 
     Beside a proven mover, only those that saw the mover's place empty do: the others may have
     met the same long lorry.
     """
-    telling = np.ones(passes.shape, bool)
-    if proven.any():
-        tree = cKDTree(points[proven], balanced_tree=False, compact_nodes=False)
+    telling = np.ones((len(passes), len(points)), bool)
+    if len(proven):
+        tree = cKDTree(proven, balanced_tree=False, compact_nodes=False)
         nearest = tree.query(points, distance_upper_bound=_BESIDE)[1]
         beside = nearest < tree.n
-        telling[:, beside] = passes[:, proven][:, nearest[beside]]
+        telling[:, beside] = passes[:, nearest[beside]]
     return telling
 
 
@@ -132,18 +135,26 @@ def disputed_shares(scan: Array, witnesses: Sequence[Witness]) -> Array:
     return np.array(shares)
 
 
+def _suspected(scan: Array, witnesses: Sequence[Witness]) -> Array:
+    """Whether each point is near something that a quick look at a few points finds gone."""
+    points, cell_of = _delegates(scan, _QUICK_CELL)
+    passes, gone, wide = _passes(points, witnesses)
+    moved, asked = gone > 0, (gone > 0) & (wide < _ENOUGH_WIDE)
+    moved[asked] = gone[asked] > _returns(points[asked], passes[:, asked], witnesses).sum(axis=0)
+    return _near(points[:, :3].astype(np.float64), moved)[cell_of]
+
+
 def moving_points(scan: Array, witnesses: Sequence[Witness]) -> Array:
     """A bool for each of a scan's n x 4 sensor-frame points."""
-    points, cell_of = _delegates(scan, _CELL)
-    passes, wide = _passes(points, witnesses)
-    gone = passes.sum(axis=0) + _WIDE_WORTH * np.maximum(wide - 1, 0)
-    moving = gone > 0
-    moving[moving] = gone[moving] > _returns(points[moving], passes[:, moving], witnesses).sum(
-        axis=0
-    )
+    moving = _suspected(scan, witnesses)
     if moving.any():
-        near = _near(points[:, :3].astype(np.float64), moving)
-        telling = _telling(points[near, :3], passes[:, near], (moving & (wide > 1))[near])
-        stayed = (_returns(points[near], passes[:, near], witnesses) * telling).sum(axis=0)
-        moving[near] = _settled(points[near, :3], gone[near], stayed)
-    return moving[cell_of]
+        points, cell_of = _delegates(scan[moving], _CELL)
+        passes, gone, wide = _passes(points, witnesses)
+        asked, stayed = wide < _ENOUGH_WIDE, np.zeros(len(points))
+        returns = _returns(points[asked], passes[:, asked], witnesses)
+        stayed[asked] = returns.sum(axis=0)
+        proven = (wide > 1) & (gone > stayed)
+        telling = _telling(points[asked, :3], points[proven, :3], passes[:, proven])
+        stayed[asked] = (returns * telling).sum(axis=0)
+        moving[moving] = _settled(points[:, :3], gone, stayed, asked)[cell_of]
+    return moving

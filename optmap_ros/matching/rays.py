@@ -10,12 +10,18 @@ from optmap_ros.core.compiled import njit
 from optmap_ros.core.geometry import invert
 
 _RINGS = 8  # The most cells that a search for neighbouring rays goes out.
+_BORDER = 2 * _RINGS + 1  # Empty rows, from the middle of which a search finds nothing.
 RANGE_ERROR = 0.01  # For each metre of range: what a small error in attitude does on a slope.
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _directions(points: Array, pose: Array, cells_per_radian: float) -> tuple[Array, Array, Array]:
-    """Each point's row, column and range. Pseudo-angles keep the order of angles at less cost."""
+def _directions(
+    points: Array, pose: Array, cells_per_radian: float, first: int, height: int
+) -> tuple[Array, Array, Array]:
+    """Each point's row, column and range, in an image of `height` rows from the `first` on.
+
+    Pseudo-angles keep the order of angles at less cost. What is out of view lands in the border.
+    """
     (r00, r01, r02, tx), (r10, r11, r12, ty), (r20, r21, r22, tz) = pose[:3]
     count = len(points) // 4
     rows, columns = np.empty(count, np.int32), np.empty(count, np.int32)
@@ -30,25 +36,27 @@ def _directions(points: Array, pose: Array, cells_per_radian: float) -> tuple[Ar
         ranges[i] = np.sqrt(x * x + y * y + z * z) + tiny
         quarter = y / (abs(x) + abs(y) + tiny)
         quarters = one + quarter if x > 0 else np.float32(3) - quarter
-        rows[i] = np.int32((z / ranges[i] + one) * per_row) + _RINGS
+        row = np.int32((z / ranges[i] + one) * per_row) + _RINGS - first
+        rows[i] = min(max(row, _RINGS), height - 1 - _RINGS)
         columns[i] = np.int32(quarters * per_column) + _RINGS
     return rows, columns, ranges
 
 
 @njit(cache=True, nogil=True)
-def _shortest_rays(scan: Array, cells_per_radian: float) -> Array:
-    """An image of each direction's shortest ray; 0 where there is none. Its sides wrap round."""
+def _shortest_rays(scan: Array, cells_per_radian: float) -> tuple[Array, int]:
+    """An image of each direction's shortest ray, or 0, and its first row. Its sides wrap round."""
     width = int(2 * math.pi * cells_per_radian) + 1
-    image = np.zeros(
-        (int(2 * cells_per_radian) + 2 + 2 * _RINGS, width + 1 + 2 * _RINGS), np.float32
-    )
-    rows, columns, ranges = _directions(scan, np.eye(4, dtype=np.float32), cells_per_radian)
+    identity = np.eye(4, dtype=np.float32)
+    rows, columns, ranges = _directions(scan, identity, cells_per_radian, 0, 1 << 20)
+    first = rows.min() - _BORDER
+    image = np.zeros((rows.max() - first + 1 + _BORDER, width + 1 + 2 * _RINGS), np.float32)
+    rows -= first
     for i in range(len(ranges)):
         known = image[rows[i], columns[i]]
         image[rows[i], columns[i]] = min(known, ranges[i]) if known else ranges[i]
     image[:, :_RINGS] = image[:, width : width + _RINGS]
     image[:, width + _RINGS : width + 2 * _RINGS] = image[:, _RINGS : 2 * _RINGS]
-    return image
+    return image, first
 
 
 @njit(cache=True, nogil=True)
@@ -125,12 +133,14 @@ def _is_surrounded(image: Array, row: int, column: int, beyond: float, rings: in
 def _has_ray(image: Array, row: int, column: int, cells: float, low: float, high: float) -> bool:
     """Whether a ray within so many cells ends between two ranges."""
     out = min(int(cells + 0.5), _RINGS)
+    found = False
     for step in range(2 * out + 1):
         up = np.uint32(row + (step + 1) // 2 * (1 - step % 2 * 2))  # From the middle outwards.
         for right in range(column - out, column + out + 1):
             ray = image[up, np.uint32(right)]
-            if (low < ray) & (ray < high):
-                return True
+            found |= (low < ray) & (ray < high)
+        if found:
+            return True
     return False
 
 
@@ -142,6 +152,7 @@ def _passed(
     reach: Array,
     tally: Array,
     cells_per_radian: float,
+    first: int,
     margin: float,
     gap: float,
     clearance: float,
@@ -150,7 +161,7 @@ def _passed(
     passed = np.zeros(len(points) // 4, np.bool_)
     for start in range(0, len(passed), 4096):
         block = points[4 * start : 4 * (start + 4096)]
-        rows, columns, ranges = _directions(block, to_sensor, cells_per_radian)
+        rows, columns, ranges = _directions(block, to_sensor, cells_per_radian, first, len(image))
         for i in range(len(ranges)):
             row, column, beyond = rows[i], columns[i], ranges[i] * (1 + range_error) + margin
             if ranges[i] < gap * cells_per_radian and reach[row, column] >= beyond:
@@ -166,9 +177,14 @@ def _passed(
 
 @njit(cache=True, nogil=True)
 def _ended(
-    points: Array, to_sensor: Array, image: Array, cells_per_radian: float, within: float
+    points: Array,
+    to_sensor: Array,
+    image: Array,
+    cells_per_radian: float,
+    first: int,
+    within: float,
 ) -> Array:
-    rows, columns, ranges = _directions(points, to_sensor, cells_per_radian)
+    rows, columns, ranges = _directions(points, to_sensor, cells_per_radian, first, len(image))
     ended = np.empty(len(ranges), np.bool_)
     for i in range(len(ranges)):
         slack = within + ranges[i] * max(RANGE_ERROR, 1 / cells_per_radian)
@@ -187,7 +203,7 @@ class Rays:
 
     def __init__(self, scan: Array) -> None:
         self._cells_per_radian = min(max(math.sqrt(len(scan)) / 1.6, 30.0), 160.0)
-        self._image = _shortest_rays(_flat(scan), self._cells_per_radian)
+        self._image, self._first = _shortest_rays(_flat(scan), self._cells_per_radian)
         self._reach, self._tally = _reach(self._image), _tally(self._image)
 
     def passed(
@@ -204,13 +220,13 @@ class Rays:
         They, and all others within `clearance` metres of it, must end `margin` metres beyond it,
         and `range_error` more for each metre of its range.
         """
-        view = (self._image, self._reach, self._tally, self._cells_per_radian)
+        view = (self._image, self._reach, self._tally, self._cells_per_radian, self._first)
         lengths = (float(margin), float(gap), float(clearance), float(range_error))
         return _passed(_flat(points), to_sensor.astype(np.float32), *view, *lengths)
 
     def ended(self, points: Array, to_sensor: Array, within: float) -> Array:
         """Whether a ray ended within about so many metres of each point."""
-        view = (self._image, self._cells_per_radian)
+        view = (self._image, self._cells_per_radian, self._first)
         return _ended(_flat(points), to_sensor.astype(np.float32), *view, float(within))
 
 

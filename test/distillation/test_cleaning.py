@@ -66,7 +66,7 @@ def test_witnesses_come_from_outside_the_query_and_few_are_read(followed, exact,
     monkeypatch.setattr(Catalog, "points", lambda self, row: read.add(row) or points(self, row))
     result = distill(exact, 1, balls=[(*followed[10][2][:3, 3], 0.1)], remove_moving=True)
     assert removed_and_kept(followed, result)[0] > 0.98
-    assert len(read) == 21
+    assert len(read) == 25
 
 
 def test_a_misplaced_store_bears_no_witness(followed, exact, tmp_path):
