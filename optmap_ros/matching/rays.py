@@ -48,8 +48,9 @@ def _shortest_rays(scan: Array, cells_per_radian: float) -> tuple[Array, int]:
     width = int(2 * math.pi * cells_per_radian) + 1
     identity = np.eye(4, dtype=np.float32)
     rows, columns, ranges = _directions(scan, identity, cells_per_radian, 0, 1 << 20)
-    first = rows.min() - _BORDER
-    image = np.zeros((rows.max() - first + 1 + _BORDER, width + 1 + 2 * _RINGS), np.float32)
+    first = (rows.min() if len(rows) else 0) - _BORDER
+    last = rows.max() if len(rows) else 0
+    image = np.zeros((last - first + 1 + _BORDER, width + 1 + 2 * _RINGS), np.float32)
     rows -= first
     for i in range(len(ranges)):
         known = image[rows[i], columns[i]]
