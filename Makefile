@@ -25,9 +25,12 @@ $(INSTALLED): $(REQUIREMENTS)
 	touch $@ $(RUNNABLE)
 
 $(BUILT): $(RUNNABLE) CMakeLists.txt package.xml $(wildcard msg/* srv/* config/* launch/*.py)
+	@# colcon would leave the links to modules that are gone.
+	mkdir -p install && find install -name optmap_ros -prune -exec rm -rf {} +
 	$(IN_ENV) { python -m optmap_ros.warm_up & python -m colcon build --paths . --symlink-install \
 		--cmake-args -DPython3_EXECUTABLE="$$VIRTUAL_ENV/bin/python" -Wno-dev && wait $$!; }
-	.venv/bin/python scripts/share_caches.py
+	@# Installing again links numba's cache too, so that it is compiled only once.
+	$(IN_ENV) cmake --install build/optmap >/dev/null
 	rm -f install/built-*
 	touch $@
 
