@@ -44,7 +44,7 @@ class Changes:
     @property
     def message(self) -> str:
         headline = f"{len(self.appeared)} appeared, {len(self.disappeared)} disappeared"
-        return "; ".join([headline, *self.notes])
+        return "; ".join([headline, *self.notes, *(f"warning: {text}" for text in self.warnings)])
 
     @property
     def cloud(self) -> Array:
