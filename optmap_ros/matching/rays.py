@@ -36,7 +36,7 @@ def _directions(
         ranges[i] = np.sqrt(x * x + y * y + z * z) + tiny
         quarter = y / (abs(x) + abs(y) + tiny)
         quarters = one + quarter if x > 0 else np.float32(3) - quarter
-        row = np.int32((z / ranges[i] + one) * per_row) + _RINGS - first
+        row = int(np.int32((z / ranges[i] + one) * per_row)) + _RINGS - first
         rows[i] = min(max(row, _RINGS), height - 1 - _RINGS)
         columns[i] = np.int32(quarters * per_column) + _RINGS
     return rows, columns, ranges
