@@ -10,9 +10,9 @@
     # The odometry package, which sets the topics. One of '', kiss_icp, dlio, fast_lio, lio_sam,
     # glim.
     preset: ""
-    # The PointCloud2 topic, if not the preset's.
+    # The cloud topic, or several with commas, if not the preset's.
     cloud_topic: ""
-    # The Odometry or PoseStamped topic, if not the preset's.
+    # The Odometry or PoseStamped topic, or /tf, if not the preset's.
     odometry_topic: ""
     # The Path of loop-closed poses, if not the preset's.
     path_topic: ""
@@ -33,12 +33,27 @@
     device: "cpu"
     # The poses' parent frame, where they come from TF or a file.
     world_frame: ""
+    # Undo the motion during a sweep. auto: where the scans prove to be smeared. One of auto, on,
+    # off.
+    deskew: "auto"
+    # Leave out nearer points, in m.
+    min_range: 0.0
+    # Leave out farther points, in m. 0: no limit.
+    max_range: 0.0
+    # Leave out the points in 'x0 y0 z0 x1 y1 z1', in the sensor's frame.
+    exclude_box: ""
+    # Store one scan each 10 s of a sensor that stands still.
+    skip_stationary: false
     # Carry on the newest run instead of starting a new one.
     append: false
     # Stop storing while the disk has less free, in MB. Live.
     min_free_mb: 500.0
     # Stop storing at this size, in MB. 0: no cap. Live.
     max_store_mb: 0.0
+    # The same for all the runs in `store` together. Live.
+    max_folder_mb: 0.0
+    # At either size, go on by deleting the points of this run's most redundant scans. Live.
+    thin_when_full: false
     # Memory for clouds that wait for a pose or the disk, in MB.
     queue_mb: 400.0
     # How long a cloud waits for its pose, in s.
@@ -60,3 +75,11 @@
     follow: true
     # Where save_as writes. Empty: $ROS_HOME/optmap/maps.
     output_folder: ""
+    # Use the scans whose poses are doubted too. Live.
+    include_suspect: false
+    # The run to serve, from 1 or back from -1. 0: as `follow` says. Live.
+    run: 0
+    # Publish a map of this many scans as the store grows. 0: only on a call. Live.
+    auto_k: 0
+    # The least time between those maps, in s. Live.
+    auto_period: 5.0

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from optmap_ros.distillation.distiller import Distiller, distill
     from optmap_ros.distillation.query import Query
     from optmap_ros.outputs.omap.unpacking import UnpackedMap, unpack
+    from optmap_ros.recording.checking.store_check import CheckReport, check
     from optmap_ros.recording.ingestion import IngestReport, ingest
     from optmap_ros.recording.maintenance import correct, redescribe
     from optmap_ros.recording.recording import Recording
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Changes",
+    "CheckReport",
     "DistilledMap",
     "Distiller",
     "IngestReport",
@@ -30,6 +32,7 @@ __all__ = [
     "RejectedScanError",
     "StoreInfo",
     "UnpackedMap",
+    "check",
     "correct",
     "detect_changes",
     "distill",
@@ -47,6 +50,7 @@ _HOMES = {
     "distillation.distiller": ("Distiller", "distill"),
     "distillation.distilled_map": ("DistilledMap",),
     "core.errors": ("OptMapError", "RejectedScanError"),
+    "recording.checking.store_check": ("CheckReport", "check"),
     "recording.ingestion": ("IngestReport", "ingest"),
     "recording.maintenance": ("correct", "redescribe"),
     "distillation.query": ("Query",),

@@ -97,8 +97,8 @@ def test_pose_files(name, count, has_times):
     ("name", "cause"),
     [
         ("ros1_pointcloud2.bag", "has no poses"),
-        ("ros2_nav2_odom_tf.mcap", "no PointCloud2; it holds .*/odom"),
-        ("ros2_vlp16_packets", "no PointCloud2; it holds /velodyne_packets"),
+        ("ros2_nav2_odom_tf.mcap", "no PointCloud2 or Livox CustomMsg; it holds .*/odom"),
+        ("ros2_vlp16_packets", "no PointCloud2 or Livox CustomMsg; it holds /velodyne_packets"),
         ("pointcloud2_message.cdr", "neither a bag"),
     ],
 )

@@ -14,6 +14,7 @@ from optmap_ros.cli.options import (
     picture_option,
     place_options,
     report,
+    run_option,
     setting_options,
 )
 from optmap_ros.core.errors import OptMapError
@@ -79,6 +80,7 @@ def _format(output: Path | None, tiles: float | None) -> str:
 @click.option("--save-poses", type=PATH, help="Save the chosen poses (TUM).")
 @click.option("--save-scans", type=PATH, help="Save the chosen scans, one a file, in a new folder.")
 @click.option("--export", type=PATH, help="Save the chosen scans as a new, small store.")
+@run_option
 @picture_option
 @json_option
 def command(

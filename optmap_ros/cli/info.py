@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from optmap_ros.cli.options import PATH, json_option, report
+from optmap_ros.cli.options import PATH, json_option, report, run_option
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.progress import progress_bar
 
@@ -22,14 +22,15 @@ def _shown(value: Any) -> str:
 @click.command("info")
 @click.argument("store", type=PATH)
 @click.option("--verify", "verifies", is_flag=True, help="Check every scan against its checksum.")
+@run_option
 @json_option
-def command(store: Path, verifies: bool, as_json: bool) -> None:
+def command(store: Path, verifies: bool, run: int, as_json: bool) -> None:
     """Show what a store holds."""
     from optmap_ros.store.summary import info, verify
 
-    summary = asdict(info(store))
+    summary = asdict(info(store, run))
     if verifies:
-        summary["damaged"] = verify(store, progress_bar)
+        summary["damaged"] = verify(store, progress_bar, run)
     report(as_json, summary, *(f"{key:<18} {_shown(value)}" for key, value in summary.items()))
     if damaged := summary.get("damaged"):
         raise OptMapError(

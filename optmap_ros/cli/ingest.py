@@ -20,9 +20,9 @@ from optmap_ros.core.progress import progress_bar
 @click.command("ingest")
 @click.argument("source", type=PATH)
 @click.option("--store", type=PATH, required=True, help="The folder to make, or to carry on.")
-@click.option("--poses", type=PATH, help="TUM, KITTI, CSV, g2o or transformations.pcd.")
+@click.option("--poses", type=PATH, help="TUM, KITTI, CSV, g2o, .npy or a SLAM tool's own file.")
 @click.option("--times", type=PATH, help="One time a line, for each scan or each pose.")
-@click.option("--calib", type=PATH, help="KITTI's calib.txt, for poses of the camera.")
+@click.option("--calib", type=PATH, help="KITTI's calib.txt, for poses of the camera; or none.")
 @quaternion_order_option
 @click.option("--odometry", metavar="kiss-icp", help="Compute the poses.")
 @setting_options()

@@ -7,6 +7,7 @@ import click
 from optmap_ros import __version__
 from optmap_ros.cli import (
     changes,
+    check,
     correct,
     distill,
     evaluate,
@@ -25,7 +26,7 @@ def optmap() -> None:
     """Keep a LiDAR run in a store, and distil the k scans that best represent it."""
 
 
-for verb in (ingest, distill, unpack, changes, info, evaluate, train, redescribe, correct):
+for verb in (ingest, distill, unpack, changes, info, check, evaluate, train, redescribe, correct):
     optmap.add_command(verb.command)
 
 

@@ -1,8 +1,8 @@
 """Options and output that several verbs share."""
 
 import json
-from collections.abc import Callable
-from dataclasses import fields
+from collections.abc import Callable, Iterable
+from dataclasses import Field, fields
 from pathlib import Path
 from typing import Any
 
@@ -31,23 +31,34 @@ def numbers(flag: str, name: str, columns: str, text: str, multiple: bool = Fals
     )
 
 
+def _option_for(definition: "Field[Any]") -> Decorator:
+    flag, text = "--" + definition.name.replace("_", "-"), definition.metadata["help"]
+    if definition.name == "cloud_topic":
+        return click.option(flag, multiple=True, help="The cloud topic; repeat it for each sensor.")
+    if definition.name == "exclude_box":
+        box = "X0 Y0 Z0 X1 Y1 Z1"
+        return click.option(
+            flag,
+            type=float,
+            nargs=6,
+            metavar=box,
+            help=text,
+            callback=lambda *given: given[2] or "",
+        )
+    return click.option(
+        flag,
+        type=type(definition.default),
+        is_flag=isinstance(definition.default, bool) or None,
+        default=definition.default,
+        show_default=bool(definition.default),
+        metavar="|".join(filter(None, definition.metadata["choices"])) or None,
+        help=text,
+    )
+
+
 def setting_options(*names: str, of: type[Settings] = IngestSettings) -> Decorator:
     """An option for each named setting, or for all."""
-    return together(
-        *(
-            click.option(
-                "--" + definition.name.replace("_", "-"),
-                type=type(definition.default),
-                is_flag=isinstance(definition.default, bool) or None,
-                default=definition.default,
-                show_default=bool(definition.default),
-                metavar="|".join(filter(None, definition.metadata["choices"])) or None,
-                help=definition.metadata["help"],
-            )
-            for definition in fields(of)
-            if definition.name in names or not names
-        )
-    )
+    return together(*(_option_for(each) for each in fields(of) if each.name in names or not names))
 
 
 def _vertices(context: click.Context, option: click.Parameter, text: str) -> list[list[float]]:
@@ -70,6 +81,9 @@ place_options = together(
 quaternion_order_option = click.option(
     "--quaternion-order", metavar="xyzw|wxyz", help="For a pose file with no header."
 )
+run_option = click.option(
+    "--run", default=0, help="Of a folder with several: from 1, or back from -1."
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 picture_option = click.option("--preview", type=PATH, help="Draw a picture from above (.png).")
 
@@ -86,4 +100,12 @@ def check_outputs(cloud: Path | None, picture: Path | None) -> None:
 
 
 def report(as_json: bool, summary: dict[str, Any], *lines: str) -> None:
-    click.echo(json.dumps(summary) if as_json else "\n".join(lines))
+    """The summary's warnings go to stderr, on lines of their own."""
+    plain = (line.partition("; warning: ")[0] for line in lines)
+    click.echo(json.dumps(summary) if as_json else "\n".join(plain))
+    warn(summary.get("warnings", ()))
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for text in warnings:
+        click.echo(f"warning: {' '.join(text.splitlines())}", err=True)

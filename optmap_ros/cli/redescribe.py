@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from optmap_ros.cli.options import PATH, setting_options
+from optmap_ros.cli.options import PATH, run_option, setting_options
 from optmap_ros.core.progress import progress_bar
 
 
@@ -13,6 +13,7 @@ from optmap_ros.core.progress import progress_bar
 @click.argument("store", type=PATH)
 @setting_options("weights", "device")
 @click.option("--reduction-threshold", type=float, help="In place of the store's own.")
+@run_option
 def command(store: Path, **options: Any) -> None:
     """Remake a store's descriptors and reduced set, all or nothing."""
     from optmap_ros.recording.maintenance import redescribe

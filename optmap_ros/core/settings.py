@@ -1,10 +1,12 @@
 """Every setting with its default, range and help: the source of ROS parameters and CLI options."""
 
+from array import array
+from contextlib import suppress
 from dataclasses import KW_ONLY, Field, dataclass, field, fields
 from typing import Any
 
 from optmap_ros.core.errors import OptMapError
-from optmap_ros.core.limits import MAX_MAP_POINTS, MIN_VOXEL_SIZE
+from optmap_ros.core.limits import MAX_MAP_POINTS, MAX_RANGE, MIN_VOXEL_SIZE
 from optmap_ros.core.presets import PRESETS
 
 METHOD_NAMES = (
@@ -42,6 +44,12 @@ def checked(definition: "Field[Any]", value: Any) -> Any:
         value = float(value)
     elif kind is int and type(value) is float and value.is_integer():
         value = int(value)
+    elif kind is str and isinstance(value, list | tuple | array):
+        value = ",".join(map(str, value))
+    elif (
+        type(value) is bool and "on" in definition.metadata["choices"]
+    ):  # As YAML reads on and off.
+        value = "on" if value else "off"
     if (
         not isinstance(value, kind)
         or (kind is int and isinstance(value, bool))
@@ -50,6 +58,17 @@ def checked(definition: "Field[Any]", value: Any) -> Any:
     ):
         raise OptMapError(f"{definition.name} must be {allowed_values(definition)}, not {value!r}")
     return value
+
+
+def box_in(text: str) -> list[float]:
+    """The lowest corner and the highest, from any two opposite ones. Empty text gives none."""
+    with suppress(ValueError):
+        values = [float(word) for word in text.strip("[] ").replace(",", " ").split()]
+        if len(values) in (0, 6) and all(abs(value) >= 0 for value in values):
+            return [
+                pick(values[axis::3]) for pick in (min, max) for axis in range(len(values) // 2)
+            ]
+    raise OptMapError(f"exclude_box must be six numbers, x0 y0 z0 x1 y1 z1, not {text!r}")
 
 
 def check_voxel_size(size: float) -> None:
@@ -74,8 +93,10 @@ class IngestSettings(Settings):
     preset: str = setting(
         "", "The odometry package, which sets the topics.", choices=("", *PRESETS)
     )
-    cloud_topic: str = setting("", "The PointCloud2 topic, if not the preset's.")
-    odometry_topic: str = setting("", "The Odometry or PoseStamped topic, if not the preset's.")
+    cloud_topic: str = setting("", "The cloud topic, or several with commas, if not the preset's.")
+    odometry_topic: str = setting(
+        "", "The Odometry or PoseStamped topic, or /tf, if not the preset's."
+    )
     path_topic: str = setting("", "The Path of loop-closed poses, if not the preset's.")
     cloud_frame: str = setting(
         "auto",
@@ -96,6 +117,25 @@ class IngestSettings(Settings):
     device: str = setting("cpu", "Where the network runs: cpu, cuda or cuda:N.")
     _: KW_ONLY
     world_frame: str = setting("", "The poses' parent frame, where they come from TF or a file.")
+    deskew: str = setting(
+        "auto",
+        "Undo the motion during a sweep. auto: where the scans prove to be smeared.",
+        choices=("auto", "on", "off"),
+    )
+    min_range: float = setting(0.0, "Leave out nearer points, in m.", (0, MAX_RANGE))
+    max_range: float = setting(0.0, "Leave out farther points, in m. 0: no limit.", (0, 10**6))
+    exclude_box: str = setting(
+        "", "Leave out the points in 'x0 y0 z0 x1 y1 z1', in the sensor's frame."
+    )
+    skip_stationary: bool = setting(
+        False, "Store one scan each 10 s of a sensor that stands still."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        box_in(self.exclude_box)
+        if 0 < self.max_range <= self.min_range:
+            raise OptMapError(f"max_range must be above min_range, not {self.max_range:g}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +148,7 @@ class MapSettings(Settings):
     refine: bool = setting(
         False, "Register the chosen scans against each other before merging.", live=True
     )
+    include_suspect: bool = setting(False, "Use the scans whose poses are doubted too.", live=True)
 
 
 @dataclass(frozen=True)
@@ -123,6 +164,14 @@ class RecorderSettings(IngestSettings, NodeSettings):
     )
     max_store_mb: float = setting(
         0.0, "Stop storing at this size, in MB. 0: no cap.", (0, 10**12), live=True
+    )
+    max_folder_mb: float = setting(
+        0.0, "The same for all the runs in `store` together.", (0, 10**12), live=True
+    )
+    thin_when_full: bool = setting(
+        False,
+        "At either size, go on by deleting the points of this run's most redundant scans.",
+        live=True,
     )
     queue_mb: float = setting(
         400.0, "Memory for clouds that wait for a pose or the disk, in MB.", (1, 100_000)
@@ -146,6 +195,22 @@ class ServerSettings(MapSettings, NodeSettings):
     )
     follow: bool = setting(True, "Serve the store's newest run, not the one at its top.")
     output_folder: str = setting("", "Where save_as writes. Empty: $ROS_HOME/optmap/maps.")
+    _: KW_ONLY
+    run: int = setting(
+        0,
+        "The run to serve, from 1 or back from -1. 0: as `follow` says.",
+        (-(10**6), 10**6),
+        live=True,
+    )
+    auto_k: int = setting(
+        0,
+        "Publish a map of this many scans as the store grows. 0: only on a call.",
+        (0, 10**6),
+        live=True,
+    )
+    auto_period: float = setting(
+        5.0, "The least time between those maps, in s.", (0.1, 86_400), live=True
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

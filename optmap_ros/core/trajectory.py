@@ -39,3 +39,9 @@ class Trajectory:
             share = since[between] / (since + until)[between]
             poses[between] = blend(self.poses[before[between]], self.poses[after[between]], share)
         return poses, exact | between
+
+    def extended_to(self, stamps: Array) -> Array:
+        """The poses at any stamps: past the ends, at the pace of the nearest two."""
+        after = np.clip(np.searchsorted(self.stamps, stamps), 1, len(self) - 1)
+        start, end = self.stamps[after - 1], self.stamps[after]
+        return blend(self.poses[after - 1], self.poses[after], (stamps - start) / (end - start))

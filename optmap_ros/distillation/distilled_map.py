@@ -40,6 +40,7 @@ class DistilledMap:
     _packed: bytes = field(repr=False)
     _distill: Callable[[Query], "DistilledMap"] = field(repr=False)
     _make_grid: Callable[[], OccupancyGrid] = field(repr=False)
+    warnings: list[str] = field(default_factory=list, kw_only=True)  # What puts the map in doubt.
 
     @property
     def frame(self) -> str:
@@ -68,7 +69,9 @@ class DistilledMap:
 
     @property
     def message(self) -> str:
-        return "; ".join([self.headline, *self.notes])
+        return "; ".join(
+            [self.headline, *self.notes, *(f"warning: {text}" for text in self.warnings)]
+        )
 
     def scans(self) -> Iterator[Array]:
         """Each chosen scan's points in its sensor's frame, in the order of `poses`."""
@@ -84,6 +87,7 @@ class DistilledMap:
             "method",
             "frame",
             "message",
+            "warnings",
         )
         return {
             "points": len(self.points),

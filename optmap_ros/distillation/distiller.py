@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -46,14 +47,24 @@ class Distiller:
     """Keeps stores open between queries, and follows them while they are written.
 
     `transforms` gives each store's 4 x 4 pose in the shared frame, or None if it is in it.
+    `run` chooses among the runs of a folder: from 1, or back from -1.
     """
 
-    def __init__(self, stores: Stores, transforms: Sequence[Array | None] = ()) -> None:
+    def __init__(
+        self, stores: Stores, transforms: Sequence[Array | None] = (), run: int = 0
+    ) -> None:
         names = [stores] if isinstance(stores, str | os.PathLike) else stores
-        folders = [named_run(user_path(name)) for name in names]
+        self._roots = [user_path(name) for name in names]
+        folders = [named_run(root, run) for root in self._roots]
         if not folders or len(transforms) not in (0, len(folders)):
             raise OptMapError(f"{len(transforms)} transforms do not fit {len(folders)} stores")
         self.catalog = Catalog(folders, [_rigid(transform) for transform in transforms])
+
+    @classmethod
+    def of_run(cls, root: Path, folder: Path) -> "Distiller":
+        distiller = cls(folder)
+        distiller._roots = [root]
+        return distiller
 
     def distill(
         self, query: Query, max_points: int = MAX_MAP_POINTS, progress: Progress = silently
@@ -67,6 +78,9 @@ class Distiller:
             try:
                 return self._answer(query, max_points, progress, started)
             except DamagedScanError as damage:
+                if self.catalog.is_outdated():  # The recorder may have given those points up.
+                    self.catalog.refresh()
+                    continue
                 self.catalog.damaged.update(damage.rows)
                 tries += 1
                 if tries == _TRIES_BEFORE_CHECKING_ALL:
@@ -77,7 +91,7 @@ class Distiller:
     ) -> DistilledMap:
         catalog = copy.copy(self.catalog)  # Its columns as they are now, whatever is reloaded.
         rows = eligible_rows(catalog, query)
-        origin = origin_for(catalog.positions)
+        origin = origin_for(catalog.trusted_positions)
         assembler = Assembler(catalog, origin, query.voxel_size, query.crop, max_points)
         choice = choose(assembler, rows, query)
         chosen_at = time.perf_counter()
@@ -95,9 +109,11 @@ class Distiller:
             notes=[
                 *notes.on_the_query(query, len(rows), choice.coverage),
                 *notes.on_the_stores(catalog, origin),
+                *notes.on_the_runs(catalog, self._roots),
                 *merged.notes,
                 *fitted.notes,
             ],
+            warnings=notes.on_suspects(catalog, query, rows, choice.rows),
             _catalog=catalog,
             _rows=choice.rows,
             _ground=choice.ground,
@@ -122,8 +138,9 @@ def distill(
     *,
     transforms: Sequence[Array | None] = (),
     progress: Progress = silently,
+    run: int = 0,
     **options: Any,
 ) -> DistilledMap:
     """Distil one or more stores once. `options` are the fields of `Query`."""
     query = Query(k=k, **options)
-    return Distiller(stores, transforms).distill(query, progress=progress)
+    return Distiller(stores, transforms, run).distill(query, progress=progress)

@@ -33,7 +33,7 @@ def _in_time(catalog: Catalog, region: Region) -> Array:
 
 
 def _holdings(catalog: Catalog) -> str:
-    low, high = catalog.positions.min(axis=0), catalog.positions.max(axis=0)
+    low, high = catalog.trusted_positions.min(axis=0), catalog.trusted_positions.max(axis=0)
     extent = ", ".join(
         f"{axis} {a:.1f} to {b:.1f}" for axis, a, b in zip("xyz", low, high, strict=True)
     )
@@ -42,6 +42,13 @@ def _holdings(catalog: Catalog) -> str:
 
 
 def eligible_rows(catalog: Catalog, region: Region) -> Array:
+    """Suspect scans look like new ground, so they qualify only if asked for, or if no others do."""
+    rows = rows_within(catalog, region)
+    trusted = rows[~catalog.suspect[rows]]
+    return trusted if len(trusted) and not getattr(region, "include_suspect", False) else rows
+
+
+def rows_within(catalog: Catalog, region: Region) -> Array:
     if not len(catalog):
         folders = ", ".join(str(source.folder) for source in catalog.sources)
         raise OptMapError(f"the store is empty: {folders} holds no scans yet")

@@ -9,6 +9,7 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.files import new_folder
 from optmap_ros.select.problem import GroundSet
 from optmap_ros.store.catalog import Catalog
+from optmap_ros.store.doubts import Doubt
 from optmap_ros.store.writer import NewScan, StoreWriter
 
 
@@ -29,4 +30,7 @@ def export_store(folder: Path, catalog: Catalog, rows: Array, weights: Array) ->
             writer.append(
                 NewScan(stamp, pose, catalog.points(row), descriptor, weight, weight, True)
             )
+        for doubt, covered in catalog.doubts:
+            for stamp in catalog.stamps[np.intersect1d(covered, rows)].tolist():
+                writer.doubt(Doubt(stamp, stamp, doubt.cause))
         writer.commit()

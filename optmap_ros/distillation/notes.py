@@ -1,12 +1,17 @@
 """What an answer must say beside its map."""
 
 from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.stamps import show
+from optmap_ros.distillation.eligibility import rows_within
 from optmap_ros.distillation.query import Query
 from optmap_ros.store.catalog import Catalog
 from optmap_ros.store.index import frame_of
+from optmap_ros.store.runs import run_note
 
 
 def on_the_query(query: Query, eligible: int, coverage: float) -> Iterator[str]:
@@ -32,3 +37,30 @@ def on_the_stores(catalog: Catalog, origin: Array) -> Iterator[str]:
         yield f"the frames {', '.join(sorted(map(str, frames)))} were taken to be the same"
     if origin.any():
         yield "points are relative to the origin {:.0f} {:.0f} {:.0f}".format(*origin)
+
+
+def on_the_runs(catalog: Catalog, roots: list[Path]) -> Iterator[str]:
+    for root, source in zip(roots, catalog.sources, strict=True):
+        yield from run_note(root, source.folder)
+
+
+def on_suspects(catalog: Catalog, query: Query, eligible: Array, chosen: Array) -> list[str]:
+    """A warning if the map rests on scans whose poses are doubted, or has had to leave some out."""
+    if not catalog.suspect.any():
+        return []
+    used, left_out = (
+        chosen[catalog.suspect[chosen]],
+        np.setdiff1d(rows_within(catalog, query), eligible),
+    )
+    if not len(used) and not len(left_out):
+        return []
+    doubts = [
+        d for d, rows in catalog.doubts if np.isin(rows, used if len(used) else left_out).any()
+    ]
+    more = f" (and {len(doubts) - 1} more stretches)" * (len(doubts) > 1)
+    if len(used):
+        return [f"the map rests on {len(used):,} suspect scans: {doubts[0]}{more}"]
+    return [
+        f"{len(left_out):,} suspect scans were left out (include_suspect uses them): "
+        f"{doubts[0]}{more}"
+    ]

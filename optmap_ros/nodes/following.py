@@ -1,6 +1,6 @@
 """A subscription that takes its type and QoS from the publishers, as they come and go."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from rclpy.exceptions import InvalidTopicNameException
@@ -8,30 +8,39 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from optmap_ros.core.errors import OptMapError
-from optmap_ros.sources.point_cloud2 import LIVOX_ADVICE
+
+_LIVOX_ADVICE = "; source the workspace of the Livox driver, or start it with xfer_format 0"
 
 
 class FollowingSubscription:
-    """`types` maps the names of the message types it takes to their classes, likeliest first."""
+    """`types` maps the names of the message types it takes to their classes, likeliest first.
+
+    `callback` gets each message, as bytes if its type is among `raw`, and the topic's name.
+    """
 
     def __init__(
         self,
         node: Node,
         topic: str,
         types: Mapping[str, type],
-        callback: Callable[[Any], None],
+        callback: Callable[[Any, str], None],
         depth: int,
-        raw: bool = False,
+        raw: Collection[str] = (),
+        takes_latched: bool = False,
     ) -> None:
-        self._node, self._topic, self._types = node, topic, types
+        self._node, self._types, self._takes_latched = node, types, takes_latched
         self._callback, self._depth, self._raw = callback, depth, raw
         self._subscription: Any = None
         self._offer: tuple[str, bool, bool] | None = None
+        self.move_to(topic)
+
+    def move_to(self, topic: str) -> None:
+        self._topic = topic
         try:
-            self._subscribe((next(iter(types)), True, False))
+            self._subscribe((next(iter(self._types)), True, False))
         except InvalidTopicNameException as error:
             raise OptMapError(f"{topic!r} is not a valid topic name") from error
-        self.name = node.resolve_topic_name(topic)
+        self.name = self._node.resolve_topic_name(topic)
 
     def _subscribe(self, offer: tuple[str, bool, bool]) -> None:
         kind, is_reliable, is_latched = offer
@@ -49,7 +58,11 @@ class FollowingSubscription:
             else DurabilityPolicy.VOLATILE,
         )
         self._subscription = self._node.create_subscription(
-            self._types[kind], self._topic, self._callback, qos, raw=self._raw
+            self._types[kind],
+            self._topic,
+            lambda message: self._callback(message, self.name),
+            qos,
+            raw=kind in self._raw,
         )
         self._offer = offer
 
@@ -69,7 +82,9 @@ class FollowingSubscription:
                 is_latched = all(
                     qos.durability == DurabilityPolicy.TRANSIENT_LOCAL for qos in offers
                 )
-                if (offer := (kind, is_reliable, is_latched and self._raw)) != self._offer:
+                if (
+                    offer := (kind, is_reliable, is_latched and self._takes_latched)
+                ) != self._offer:
                     self._subscribe(offer)
                 return
 
@@ -78,7 +93,7 @@ class FollowingSubscription:
         if set(kinds) & self._types.keys():
             return f"{self.name} has a publisher, but nothing arrives"
         if kinds:
-            advice = f"; {LIVOX_ADVICE}" if "CustomMsg" in kinds[0] else ""
+            advice = _LIVOX_ADVICE if "CustomMsg" in kinds[0] else ""
             return f"{self.name} is a {kinds[0]}, not a {' or '.join(self._types)}{advice}"
         others = [
             name

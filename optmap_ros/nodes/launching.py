@@ -18,11 +18,12 @@ import yaml
 
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import user_path
+from optmap_ros.core.limits import DEFAULT_K
 from optmap_ros.core.presets import PRESETS, Preset
 from optmap_ros.core.settings import RecorderSettings, ServerSettings
 from optmap_ros.store.folder import lock
 from optmap_ros.store.index import frame_of, read_meta, snapshot
-from optmap_ros.store.runs import named_run, newest_run
+from optmap_ros.store.runs import served_run
 
 _NODES = {"recorder": RecorderSettings, "server": ServerSettings}
 _SETTINGS = {setting.name: setting for kind in _NODES.values() for setting in fields(kind)}
@@ -124,6 +125,8 @@ class LaunchPlan:
     def _parameters(self, node: str) -> dict[str, Any]:
         values: dict[str, Any] = {"store": ""}  # rcl refuses an empty section.
         values |= self._configured.get(node, {}) | self.clock
+        if node == "server" and self.shows_rviz and not values.get("auto_k"):
+            values["auto_k"] = DEFAULT_K  # Else RViz shows nothing until a call.
         for setting in fields(_NODES[node]):
             if text := self._given[setting.name]:
                 values[setting.name] = text
@@ -140,9 +143,9 @@ class LaunchPlan:
         return user_path(str(self._value(node, "store") or default))
 
     def _stored_frame(self) -> str | None:
-        served_run = newest_run if self._value("server", "follow") else named_run
+        run, follows = (self._value("server", name) for name in ("run", "follow"))
         try:
-            with snapshot(served_run(self._store("server"))) as index:
+            with snapshot(served_run(self._store("server"), run, follows)) as index:
                 unnamed = None if "recorder" in self.nodes else "map"  # As the server calls it.
                 return frame_of(read_meta(index)) or unnamed
         except (OptMapError, OSError):  # The server says what is wrong with it.

@@ -14,6 +14,7 @@ from optmap_ros.core.settings import IngestSettings, PlayerSettings
 from optmap_ros.lab.simulation import scenarios
 from optmap_ros.nodes import messages
 from optmap_ros.nodes.runtime import OptMapNode, run
+from optmap_ros.recording.checking.readings import choose_reading
 from optmap_ros.recording.intake import Intake
 from optmap_ros.recording.placing import Placer
 from optmap_ros.sources.opening import open_source
@@ -25,9 +26,10 @@ Scans = Iterator[tuple[int, Array, Array]]  # Stamp, sensor-frame points and pos
 def _recorded(source: str) -> Scans:
     settings = IngestSettings()
     with open_source(user_path(source), SourceOptions(), settings) as opened:
-        intake = Intake.ahead_of(opened.readings[0], opened.transforms, settings)
+        reading = choose_reading(opened, settings).reading
+        intake = Intake.ahead_of(reading, opened.transforms, settings)
         placer = Placer(settings, intake)
-        for cloud in opened.readings[0].clouds:
+        for cloud in reading.clouds:
             intake.add(cloud)
             yield from (scan[:3] for scan in map(placer.place, intake.pair(0)))
 

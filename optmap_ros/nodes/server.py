@@ -1,10 +1,13 @@
 """The node that answers queries on a store, live or finished."""
 
 import os
+import time
 import traceback
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +15,7 @@ from geometry_msgs.msg import PoseArray, Vector3
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
+from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
 from optmap.msg import ChangedObject
@@ -19,6 +23,7 @@ from optmap.srv import DetectChanges, Distill
 from optmap_ros.changes.detection import compare
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import confined_path, user_path
+from optmap_ros.core.limits import DEFAULT_K
 from optmap_ros.core.settings import ServerSettings
 from optmap_ros.distillation.assembly import shifted
 from optmap_ros.distillation.distiller import Distiller
@@ -26,9 +31,8 @@ from optmap_ros.nodes import messages
 from optmap_ros.nodes.on_demand import GridPublisher, PackedMapPublisher
 from optmap_ros.nodes.requests import change_query_of, query_of
 from optmap_ros.nodes.runtime import OptMapNode, optmap_home, run
+from optmap_ros.nodes.served_run import ServedRun
 from optmap_ros.outputs.formats import MAP_FORMATS, format_of
-from optmap_ros.store.index import INDEX_FILE
-from optmap_ros.store.runs import named_run, newest_run
 from optmap_ros.warm_up import warm_up_queries
 
 _LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -40,7 +44,9 @@ class Server(OptMapNode[ServerSettings]):
         super().__init__("server", ServerSettings)
         self._root = self.store_root(self.settings)
         self._output = user_path(self.settings.output_folder or optmap_home() / "maps")
-        self._distiller: Distiller | None = None
+        self._served = ServedRun(self._root)
+        self._auto_state: object = None  # Of the store, at the last map that nobody asked for.
+        self._auto_due = 0.0
         self._calls = Counter(requests=0, failures=0)
         self._map = self.create_publisher(PointCloud2, "map", _LATCHED)
         self._poses = self.create_publisher(PoseArray, "poses", _LATCHED)
@@ -59,17 +65,13 @@ class Server(OptMapNode[ServerSettings]):
             self.create_service(
                 kind, name, partial(self._answer, handler), qos_profile=_QUEUED_CALLS
             )
+        self.create_service(Trigger, "save_map", partial(self._answer, self._save_map))
         self.every(1.0, self._keep_up)
+        self.every(0.1, self._publish_if_grown)
         self.get_logger().info(f"serving {self._root}")
 
     def _current(self) -> Distiller:
-        folder = (newest_run if self.settings.follow else named_run)(self._root)
-        if not (folder / INDEX_FILE).exists():
-            raise OptMapError(f"the store is empty: nothing has been recorded in {folder} yet")
-        if self._distiller is None or self._distiller.catalog.sources[0].folder != folder:
-            self._distiller = None  # Frees the last run first.
-            self._distiller = Distiller(folder)
-        return self._distiller
+        return self._served.distiller(self.settings)
 
     def _keep_up(self) -> None:
         """Reads new scans as they are stored, so that a query finds few left to read."""
@@ -83,6 +85,31 @@ class Server(OptMapNode[ServerSettings]):
         except (OptMapError, OSError) as error:
             trouble = str(error)
         self.publish_diagnostics(trouble, "serving", values)
+
+    def _publish_if_grown(self) -> None:
+        if not self.settings.auto_k or time.monotonic() < self._auto_due:
+            return
+        started = time.monotonic()
+        with suppress(OptMapError, OSError):  # The diagnostics name a store that cannot be read.
+            state, self._auto_state = self._auto_state, self._served.state(self.settings)
+            if self._auto_state and self._auto_state != state:
+                self._distill_unasked()
+        # A slow map leaves the machine as much time again.
+        self._auto_due = started + max(self.settings.auto_period, 2 * (time.monotonic() - started))
+
+    def _distill_unasked(self) -> None:
+        try:
+            self._distill(Distill.Request(k=self.settings.auto_k), Distill.Response())
+        except OptMapError as error:
+            self.get_logger().warning(f"no map for auto_k: {error}", throttle_duration_sec=30)
+
+    def _save_map(self, request: Any, response: Any) -> None:
+        stem = time.strftime("map_%Y-%m-%d_%H-%M-%S")
+        names = (f"{stem}{f'_{number}' * (number > 1)}.pcd" for number in count(1))
+        name = next(name for name in names if not os.path.lexists(self._output / name))
+        whole = Distill.Response()
+        self._distill(Distill.Request(k=self.settings.auto_k or DEFAULT_K, save_as=name), whole)
+        response.message = f"saved {whole.saved_path}: {whole.message}"
 
     def _answer(self, handler: Callable[[Any, Any], None], request: Any, response: Any) -> Any:
         self._calls["requests"] += 1

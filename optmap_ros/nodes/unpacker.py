@@ -37,7 +37,7 @@ class Unpacker(OptMapNode[Settings]):
         self.every(1.0, self._report)
         self.get_logger().info(f"unpacking {self._pieces.name}")
 
-    def _take(self, piece: PackedMapPiece) -> None:
+    def _take(self, piece: PackedMapPiece, topic: str) -> None:
         place = piece.map_id, piece.total_bytes, piece.offset
         self._arrivals.add(Piece(stamp_of(piece.stamp), *place, bytes(piece.data)))
 

@@ -1,7 +1,7 @@
 """Filling a store from a bag or a folder of scans."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,15 +10,18 @@ from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import PathLike, user_path
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.settings import IngestSettings
-from optmap_ros.core.stamps import show_span
+from optmap_ros.core.stamps import SECOND, show_span
+from optmap_ros.recording.checking.readings import choose_reading
 from optmap_ros.recording.intake import Intake
-from optmap_ros.recording.maintenance import refresh_samples
+from optmap_ros.recording.maintenance import settle, warnings_on
 from optmap_ros.recording.pipeline import Pipeline
 from optmap_ros.recording.runs import Runs
 from optmap_ros.recording.tally import Tally
+from optmap_ros.sources.messages import Cloud, Keyframes, StampedPose
 from optmap_ros.sources.opening import open_source
 from optmap_ros.sources.poses.kiss_odometry import KissOdometry
 from optmap_ros.sources.source import Reading, SourceOptions
+from optmap_ros.store.summary import info
 
 
 @dataclass
@@ -30,6 +33,8 @@ class IngestReport:
     unreadable: list[str] = field(default_factory=list)  # Each file's error.
     interrupted: bool = False
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # What puts the map in doubt.
+    suspect: int = 0  # Scans of the store whose poses are doubted.
 
     @property
     def message(self) -> str:
@@ -55,6 +60,34 @@ def _nothing_stored(tally: Tally, reading: Reading) -> OptMapError:
         "no cloud has a pose within --max-pose-gap: the clouds are stamped "
         f"{show_span(cloud.stamp for cloud in reading.clouds)}{poses}"
     )
+
+
+def _play(
+    messages: Iterable[Cloud | StampedPose],
+    path: Keyframes | None,
+    pipeline: Pipeline,
+    should_stop: Callable[[], bool],
+) -> bool:
+    """Returns whether it reached the end. If not, held scans are left for a resumed ingest."""
+    intake, storer = pipeline.intake, pipeline.storer
+    try:
+        for message in messages:
+            if should_stop():
+                storer.commit()
+                return False
+            intake.add(message)
+            pipeline.step()
+            if storer.runs.recording.commit_is_due:
+                storer.commit()
+        pipeline.flush(is_final=True)
+    except OptMapError:
+        storer.commit()
+        raise
+    if path:
+        intake.add(path)
+    if storer.commit() is None:
+        intake.tally.say("the Path's stamps miss the scans', so it corrected nothing")
+    return True
 
 
 def ingest(
@@ -84,36 +117,33 @@ def ingest(
     poses, times, calib = (user_path(file) if file else None for file in (poses, times, calib))
     options = SourceOptions(poses, times, calib, quaternion_order, bool(kiss))
     report = IngestReport(str(user_path(store)))
-    with (
-        open_source(user_path(source), options, chosen) as opened,
-        closing(Runs(user_path(store), chosen)) as runs,
-    ):
-        reading, held_before = opened.readings[0], len(runs.recording.writer)
-        intake = Intake.ahead_of(reading, opened.transforms, chosen, computes_poses=bool(kiss))
-        pipeline, tally = Pipeline(intake, runs, chosen), intake.tally
-        try:
-            for cloud in progress(reading.clouds, len(reading.clouds), "Ingesting"):
-                report.interrupted = should_stop()
-                if report.interrupted:
-                    break
-                for message in kiss.with_pose(cloud) if kiss else [cloud]:
-                    intake.add(message)
-                pipeline.step()
-                if runs.recording.commit_is_due:
-                    pipeline.commit()
-        except OptMapError:
-            pipeline.commit()
-            raise
-        if opened.path and not report.interrupted:
-            intake.add(opened.path)
-        if pipeline.commit() is None:
-            tally.say("the Path's stamps miss the scans', so it corrected nothing")
-        if not tally.stored + tally.resumed + report.interrupted:
-            raise _nothing_stored(tally, reading)
-        if held_before and not tally.resumed:
-            tally.say(f"they join {held_before:,} others, whose frame they must share")
-        refresh_samples(runs.recording.writer, progress)
+    with open_source(user_path(source), options, chosen) as opened:
+        reading, notes, fault = (
+            (opened.readings[0], [], "") if kiss else choose_reading(opened, chosen)
+        )
+        stamps = [cloud.stamp for cloud in reading.clouds]
+        span = range(min(stamps) - SECOND, max(stamps) + SECOND)
+        with closing(Runs(user_path(store), chosen, stamps=span)) as runs:
+            held_before = len(runs.recording.writer)
+            intake = Intake.ahead_of(reading, opened.transforms, chosen, computes_poses=bool(kiss))
+            pipeline = Pipeline(intake, runs, chosen, fault, computes_poses=bool(kiss))
+            clouds = progress(reading.clouds, len(reading.clouds), "Ingesting")
+            messages = kiss.posing(clouds, lambda: pipeline.deskewer.finds_raw) if kiss else clouds
+            report.interrupted = not _play(messages, opened.path, pipeline, should_stop)
+            tally = intake.tally
+            if not tally.stored + tally.resumed + report.interrupted:
+                raise _nothing_stored(tally, reading)
+            if held_before and not tally.resumed:
+                tally.say(f"they join {held_before:,} others, whose frame they must share")
+            settle(runs.recording.writer, tally.corrected_scans > 0 and not fault, progress)
     report.stored, report.already_stored = tally.stored, tally.resumed
     report.skipped, report.unreadable = tally.dropped, tally.unreadable
-    report.notes = [*opened.notes, *reading.notes, *tally.notes, *_skips(tally)]
+    report.notes = [*opened.notes, *notes, *reading.notes, *tally.notes, *_skips(tally)]
+    report.warnings = [
+        *opened.warnings,
+        *(f"{text}; `--run` chooses among them" for text in tally.new_runs),
+    ]
+    for folder in runs.folders:
+        report.suspect += info(folder).suspect
+        report.warnings += warnings_on(folder)
     return report

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError, RejectedScanError
 from optmap_ros.core.geometry import pose_from_vector, separation
 from optmap_ros.core.settings import IngestSettings
@@ -19,6 +20,7 @@ from optmap_ros.sources.poses.transform_tree import TransformTree
 from optmap_ros.sources.source import Reading
 
 _PATH_STAMP_END = 12  # A serialised Path's bytes up to the end of its header's stamp.
+_QUIET = 1.5  # Seconds.
 _PAUSE = 0.3  # Seconds. No process restarts faster.
 _NEAR_ORIGIN, _JUMP = 1.5, 0.5  # Metres, as `separation` gives them.
 
@@ -37,6 +39,9 @@ class Intake:
         if tf_world is not None:
             self.pairer = TfPairer(max_gap, timeout, self.transforms, tf_world)
         self.is_live, self.is_closed, self.needs_tf = bool(timeout), False, tf_world is not None
+        self.is_by_tf, self.is_paused = tf_world is not None, False
+        self.in_world: bool | None = None  # Whether the points are, where a look ahead has told.
+        self._paired_at, self._pace = time.monotonic(), 0.0
         self.publishers: Callable[[], set[bytes]] = set  # The ids of those that now send poses.
         self._room, self._changed = room, threading.Condition()
         self._known_publishers: set[bytes] = set()
@@ -55,6 +60,7 @@ class Intake:
         """A file can be read ahead, so all but its clouds come first."""
         by_tf = not reading.poses and not computes_poses
         intake = cls(settings.max_pose_gap, reading.world_frame if by_tf else None)
+        intake.in_world = reading.in_world
         for message in transforms:
             intake.add(message)
         for pose in sorted(reading.poses, key=lambda pose: pose.stamp):
@@ -72,7 +78,7 @@ class Intake:
                 self._add_pose(message)
             elif isinstance(message, Transforms):
                 self.transforms.add(message)
-                if isinstance(self.pairer, TfPairer) and not message.is_static:
+                if self.is_by_tf and not message.is_static:
                     self.tally.poses += 1
                     self.tally.note("pose")
             else:
@@ -83,6 +89,10 @@ class Intake:
     def _add_cloud(self, cloud: Cloud, size: int) -> None:
         self.tally.received += 1
         self.tally.note("cloud")
+        self.tally.note(cloud.topic)
+        if self.is_paused:
+            self.tally.drop(RejectedScanError("paused", "the recorder is paused"))
+            return
         self.pairer.add_cloud(cloud, size, time.monotonic())
         while self.pairer.bytes > self._room and len(self.pairer) > 1:
             self.pairer.drop_oldest()
@@ -148,12 +158,30 @@ class Intake:
                 except RejectedScanError as rejection:
                     self.tally.drop(rejection)
                     continue
+                if paired:
+                    now = time.monotonic()
+                    self._paired_at, self._pace = now, min(now - self._paired_at, 2.0)
                 if paired or self.is_closed or not patience:
                     return [paired] if paired else []
                 self._changed.wait(patience)
                 patience = 0
 
-    def drop(self, error: Exception) -> None:
+    @property
+    def is_idle(self) -> bool:
+        """Whether more scans are not to be waited for."""
+        is_quiet = time.monotonic() - self._paired_at > max(_QUIET, 3 * self._pace)
+        return self.is_closed or (self.is_live and is_quiet)
+
+    def places_after(self, stamp: int) -> Iterable[tuple[int, Array]]:
+        with self._changed:
+            return self.pairer.places_after(stamp)
+
+    def request_run(self) -> None:
+        """For the clouds that come from now on."""
+        with self._changed:
+            self.pairer.requested_runs += 1
+
+    def drop(self, error: Exception, is_scan: bool = True) -> None:
         """Count a scan as lost. A file can be read again, so there a worse failure is raised."""
         if not isinstance(error, RejectedScanError):
             if not self.is_live:
@@ -163,7 +191,10 @@ class Intake:
             reason = "write_failed" if isinstance(error, OptMapError) else "internal_error"
             error = RejectedScanError(reason, str(error))
         with self._changed:
-            self.tally.drop(error)
+            if is_scan:
+                self.tally.drop(error)
+            else:
+                self.tally.note_fault(str(error))
 
     def close(self) -> None:
         with self._changed:

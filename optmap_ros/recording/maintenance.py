@@ -1,32 +1,82 @@
 """Changing a finished store: corrected poses, and descriptors from other weights."""
 
+from collections import defaultdict
 from contextlib import closing
 
+import numpy as np
+
+from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import DamagedScanError, OptMapError
 from optmap_ros.core.files import PathLike, user_path
+from optmap_ros.core.geometry import invert, separation
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.settings import IngestSettings
 from optmap_ros.core.stamps import show
 from optmap_ros.core.trajectory import Trajectory
+from optmap_ros.recording.checking.auditor import BASELINE
+from optmap_ros.recording.checking.store_check import find_doubts
 from optmap_ros.select.reduced_set import Reducer
+from optmap_ros.select.spacing import metres_moved
 from optmap_ros.sources.poses.pose_files import read_poses, read_times
 from optmap_ros.store import codec
-from optmap_ros.store.index import require_index, unpack_poses
+from optmap_ros.store.doubts import doubts_in
+from optmap_ros.store.index import read_meta, require_index, save_reducer, snapshot, unpack_poses
+from optmap_ros.store.loop_closure import KEYFRAME_TOLERANCE
 from optmap_ros.store.point_files import Location, read_block
 from optmap_ros.store.runs import named_run
+from optmap_ros.store.scan_rows import StoredScans
 from optmap_ros.store.writer import StoreWriter
 
 _RESAMPLED_AT_ONCE = 64
+_DOUBTS_LISTED = 5
 
 
-def _open_existing(store: PathLike) -> "closing[StoreWriter]":
-    return closing(StoreWriter(require_index(named_run(user_path(store))).parent))
+def _open_existing(store: PathLike, run: int) -> "closing[StoreWriter]":
+    return closing(StoreWriter(require_index(named_run(user_path(store), run)).parent))
 
 
-def refresh_samples(writer: StoreWriter, progress: Progress = silently) -> None:
+def settle(writer: StoreWriter, has_moved: bool, progress: Progress = silently) -> None:
+    """After a correction: new voxel samples, and the check anew, as its poses may be any better."""
     batches = range(0, writer.stale_count(), _RESAMPLED_AT_ONCE)
     for _ in progress(batches, len(batches), "Refreshing voxel samples"):
         writer.resample(_RESAMPLED_AT_ONCE)
+    if has_moved:
+        writer.meta["doubts"] = find_doubts(StoredScans(writer.folder), progress)
+        writer.commit()
+
+
+def warnings_on(store: PathLike, run: int = 0) -> list[str]:
+    with snapshot(named_run(user_path(store), run)) as index:
+        doubts = doubts_in(read_meta(index))
+    lines = [f"suspect scans {doubt}" for doubt in doubts[:_DOUBTS_LISTED]]
+    return lines + [
+        f"and {len(doubts) - len(lines)} more stretches, which `optmap check` lists"
+    ] * (len(doubts) > len(lines))
+
+
+def _of_the_body(keyframes: Trajectory, stored: StoredScans) -> Trajectory:
+    """A file does not say whose poses it has. A sensor's own move otherwise than its body's."""
+    if not len(stored.stamps):
+        return keyframes
+    bodies = Trajectory.of(stored.stamps, stored.odometry @ invert(stored.mounts))
+    odometry, found = bodies.at(keyframes.stamps, tolerance=KEYFRAME_TOLERANCE)
+    if not found.any():
+        return keyframes
+    odometry, given = odometry[found], keyframes.poses[found]
+    along = np.cumsum(metres_moved(odometry[:, :3, 3]))
+    later = np.minimum(np.searchsorted(along, along + BASELINE), len(along) - 1)
+
+    def misfit(mount: Array) -> float:
+        """In the moves over a few metres and, faintly, at the start, which is least moved."""
+        old, new = odometry, given @ invert(mount)
+        moves = separation(invert(old) @ old[later], invert(new) @ new[later])
+        return float(np.median(moves) + 0.1 * np.minimum(separation(old[0], new[0]), 1)) + 0.005
+
+    mount = min(stored.mounts[np.unique(stored.sensors, return_index=True)[1]], key=misfit)
+    is_of_sensor = misfit(mount) < 0.5 * misfit(np.eye(4))
+    return (
+        Trajectory(keyframes.stamps, keyframes.poses @ invert(mount)) if is_of_sensor else keyframes
+    )
 
 
 def correct(
@@ -36,24 +86,27 @@ def correct(
     times: PathLike | None = None,
     quaternion_order: str | None = None,
     progress: Progress = silently,
+    run: int = 0,
 ) -> int:
     """Move the scans onto a loop-closed trajectory, and return how many moved.
 
     Without `poses`, only finishes refreshing the voxel samples after an earlier correction.
     """
-    with _open_existing(store) as writer:
+    with _open_existing(store, run) as writer:
         if poses is not None:
             table = read_poses(user_path(poses), quaternion_order)
             stamps = table.stamps if times is None else read_times(user_path(times))
             if stamps is None or len(stamps) != len(table.poses):
                 raise OptMapError(f"give the times of the {len(table.poses)} poses with --times")
-            writer.correct(Trajectory.of(stamps, table.poses))
+            writer.correct(
+                _of_the_body(Trajectory.of(stamps, table.poses), StoredScans(writer.folder))
+            )
         moved = writer.commit()
         if moved is None:
             raise OptMapError(
                 f"no time in {poses} falls among the store's scans; `optmap info` shows theirs"
             )
-        refresh_samples(writer, progress)
+        settle(writer, moved > 0, progress)
         return moved
 
 
@@ -64,22 +117,23 @@ def redescribe(
     reduction_threshold: float | None = None,
     device: str = IngestSettings.device,
     progress: Progress = silently,
+    run: int = 0,
 ) -> str:
     """Remake every descriptor and the reduced set, all or nothing. Returns the weights' name."""
     from optmap_ros.descriptor.describer import Describer
 
     describer = Describer(user_path(weights) if weights else None, device)
-    with _open_existing(store) as writer, writer.transaction():
+    with _open_existing(store, run) as writer, writer.transaction():
         if reduction_threshold is None:
             default = IngestSettings.reduction_threshold
             reduction_threshold = writer.meta.get("reduction_threshold", default)
         threshold = IngestSettings(reduction_threshold=reduction_threshold).reduction_threshold
         rows = writer.index.execute(
-            "SELECT id, stamp, odometry, segment, start, length, checksum FROM scans "
+            "SELECT id, sensor, stamp, odometry, segment, start, length, checksum FROM scans "
             "WHERE points ORDER BY id"
         ).fetchall()
-        reducer = Reducer()
-        for scan, stamp, pose, *location in progress(rows, len(rows), "Describing"):
+        reducers = defaultdict[int, Reducer](Reducer)
+        for scan, sensor, stamp, pose, *location in progress(rows, len(rows), "Describing"):
             try:
                 points = codec.decode(read_block(writer.folder, Location(*location)))
             except DamagedScanError as error:
@@ -87,7 +141,9 @@ def redescribe(
                     f"cannot describe the scan at {show(stamp)} s: {error}"
                 ) from error
             descriptor = describer.describe(points)
-            reducer, verdict = reducer.after(descriptor, unpack_poses([pose])[0], threshold)
+            reducers[sensor], verdict = reducers[sensor].after(
+                descriptor, unpack_poses([pose])[0], threshold
+            )
             writer.index.execute(
                 "UPDATE scans SET step = ?, weight = ?, reduced = ? WHERE id = ?", (*verdict, scan)
             )
@@ -95,6 +151,8 @@ def redescribe(
                 "UPDATE descriptors SET descriptor = ? WHERE id = ?",
                 (descriptor.astype("<f4").tobytes(), scan),
             )
-        writer.meta.update(reducer.saved(), weights=describer.identity)
+        for sensor, reducer in reducers.items():
+            save_reducer(writer.meta, sensor, reducer.saved())
+        writer.meta["weights"] = describer.identity
         writer.meta.update(reduction_threshold=threshold, revision=writer.meta["revision"] + 1)
     return describer.identity

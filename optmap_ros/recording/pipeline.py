@@ -3,34 +3,58 @@
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from optmap_ros.core.errors import OptMapError, RejectedScanError
-from optmap_ros.core.geometry import separation
+from optmap_ros.core.arrays import Array
 from optmap_ros.core.settings import IngestSettings
-from optmap_ros.core.stamps import show
+from optmap_ros.recording import mounts
+from optmap_ros.recording.checking import remedies
+from optmap_ros.recording.checking.checker import Checker
+from optmap_ros.recording.deskewing import Deskewer
+from optmap_ros.recording.filtering import Filters
 from optmap_ros.recording.intake import Intake
 from optmap_ros.recording.placing import Placer
-from optmap_ros.recording.recording import Scan
 from optmap_ros.recording.runs import Runs
+from optmap_ros.recording.scan import Scan
+from optmap_ros.recording.storing import Storer
 
 Given = TypeVar("Given")
 Made = TypeVar("Made")
-_SAME_POSE = 0.02  # Metres.
 
 
 class Pipeline:
-    def __init__(self, intake: Intake, runs: Runs, settings: IngestSettings) -> None:
-        self.intake, self.runs, self.tally = intake, runs, intake.tally
-        self._placer = Placer(settings, intake)
-        self._seen: set[int] = set()  # A file's stamps so far.
-        self._run = self._uncommitted = 0
-        self._commit_failure: OptMapError | None = None
+    """`known_fault` is what a look ahead has found wrong with the whole input."""
+
+    def __init__(
+        self,
+        intake: Intake,
+        runs: Runs,
+        settings: IngestSettings,
+        known_fault: str = "",
+        computes_poses: bool = False,
+    ) -> None:
+        self.intake, self._filters = intake, Filters(settings)
+        self._placer = Placer(settings, intake, self._remount)
+        self.deskewer = Deskewer(settings.deskew, intake.tally.say, computes_poses)
+        self.storer = Storer(intake, runs, self._filters.require_movement)
+        self._checker = Checker(intake.places_after, self.storer.carried_on_by, known_fault)
 
     def step(self, patience: float = 0.0) -> bool:
         """Take the oldest cloud through every step. Returns whether there was one."""
         paired = self.intake.pair(patience)
         scans = self._each(self._placer.place, paired)
-        self._each(self._describe_and_store, scans)
+        scans = self._each(self.storer.unless_stored, scans)
+        scans = self._each(self._filters.trim, scans)
+        scans = self.deskewer.take(scans)
+        events = self._checker.take(scans)
+        self._each(self.storer.describe_and_store, events)
+        if not paired and self.intake.is_idle:
+            self.flush(is_final=self.intake.is_closed)
+        self._reconsider_bodies()
         return bool(paired)
+
+    def flush(self, is_final: bool) -> None:
+        """Deskewing and the check hold scans while they lack evidence. Store those too."""
+        events = self._checker.take(self.deskewer.take([], flushes=True))
+        self._each(self.storer.describe_and_store, events + self._checker.flush(is_final))
 
     def _each(self, step: Callable[[Given], Made], items: Iterable[Given]) -> list[Made]:
         """A scan that fails is counted, and the rest go on."""
@@ -39,55 +63,22 @@ class Pipeline:
             try:
                 made.append(step(item))
             except Exception as error:
-                self.intake.drop(error)
+                self.intake.drop(
+                    error, is_scan=isinstance(item, Scan) or step == self._placer.place
+                )
         return made
 
-    def _describe_and_store(self, scan: Scan) -> None:
-        if self._commit_failure:
-            raise self._commit_failure
-        may_resume = not self.intake.is_live and scan.stamp not in self._seen
-        self._seen.update([scan.stamp] * may_resume)
-        stored = self.runs.recording.writer.odometry_at(scan.stamp)
-        if stored is not None and separation(stored, scan.pose) <= _SAME_POSE:
-            if separation(scan.pose, scan.mount) > 2:  # All runs agree at the origin.
-                self._run = scan.run  # The same bag again is no new run.
-            if may_resume:
-                self.tally.resumed += 1
-                return
-            raise RejectedScanError(
-                "duplicate", f"the scan at {show(scan.stamp)} s is already stored"
-            )
-        if scan.run != self._run:
-            self.commit()
-            self._run = scan.run
-            if self.runs.start_new_run():
-                self.tally.warn(
-                    f"the odometry restarted, so a new run begins in {self.runs.recording.folder}"
-                )
-        elif stored is not None and may_resume:
-            raise OptMapError(
-                f"{self.runs.recording.folder} holds another run: its scan at {show(scan.stamp)} s "
-                "has a different pose; name a new store"
-            )
-        self.runs.require_room(scan)
-        self.runs.recording.require_frame(scan.frame)
-        self.runs.recording.add_scan(scan)
-        self._uncommitted += 1
-        self.tally.note("stored")
+    def _reconsider_bodies(self) -> None:
+        """Poses that name no frame were taken as the body's, but may prove the sensor's own."""
+        for sensor, basis in self._placer.bases.items():
+            if (
+                basis == mounts.GUESSED
+                and self._checker.advice_on(sensor) == remedies.NO_MOUNT.advice
+            ):
+                self._placer.mounts.guesses_body = False
 
-    def commit(self) -> int | None:
-        """Follow the newest Path, and make the scans so far safe. See `StoreWriter.commit`."""
-        try:
-            if path := self.intake.take_path():
-                self.runs.recording.correct(*path)
-        except RejectedScanError as rejection:
-            self.tally.ignore(rejection)
-        try:
-            moved = self.runs.recording.commit()
-        except OptMapError as error:
-            self._commit_failure = error
-            raise
-        self.tally.stored += self._uncommitted
-        self.tally.corrected_scans += moved or 0
-        self._uncommitted, self._commit_failure = 0, None
-        return moved
+    def _remount(self, sensor: str, mount: Array) -> None:
+        self.flush(is_final=True)
+        self.storer.remount(sensor, mount)
+        self._checker.restart()
+        self.deskewer.forget(sensor)

@@ -1,49 +1,100 @@
 """How a cloud relates to its pose: in which frame its points are, and where the sensor sits."""
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.geometry import parse_pose
-from optmap_ros.core.points import measured_points
+from optmap_ros.core.points import measured_sweep
 from optmap_ros.core.settings import IngestSettings
+from optmap_ros.core.trajectory import Trajectory
+from optmap_ros.recording import mounts
 from optmap_ros.recording.intake import Intake
 from optmap_ros.recording.pairing import Paired
-from optmap_ros.recording.recording import Scan
+from optmap_ros.recording.scan import Motion, Scan
+from optmap_ros.sources.messages import Cloud
 
-_TF_PATIENCE = 3.0  # Seconds that the first clouds wait for their sensor's transform.
+# Seconds that a sensor's first clouds wait for its transform. A late one puts stored poses right,
+# but not points that were deskewed without it.
+_TF_PATIENCE, _TF_PATIENCE_OF_SWEEPS = 3.0, 8.0
+
+
+def sensor_of(cloud: Cloud) -> str:
+    return f"{cloud.topic} {cloud.frame}".strip()
 
 
 class Placer:
-    def __init__(self, settings: IngestSettings, intake: Intake) -> None:
-        self._settings, self._intake = settings, intake
-        self._stated = (
-            parse_pose(settings.sensor_pose, "sensor_pose") if settings.sensor_pose else None
-        )
-        self._deadline = 0.0
+    """`remount` is told a sensor's name and its mount, once that proves to be another."""
+
+    def __init__(
+        self,
+        settings: IngestSettings,
+        intake: Intake,
+        remount: Callable[[str, Array], None] = lambda sensor, mount: None,
+    ) -> None:
+        self._settings, self._intake, self._remount = settings, intake, remount
+        self.mounts = mounts.Mounts(settings, intake.transforms)
+        self.bases: dict[str, str] = {}  # Of each sensor's mount.
 
     def place(self, paired: Paired) -> Scan:
-        cloud, source, rule = paired.cloud, paired.source, self._settings.cloud_frame
+        cloud, source, intake = paired.cloud, paired.source, self._intake
         world = source.parent or self._settings.world_frame
-        in_world = rule == "world" or (rule == "auto" and bool(world) and cloud.frame == world)
-        mount = self._stated if self._stated is not None else self._mount(paired, in_world)
+        in_world = self.mounts.is_in_world(cloud, world, intake.in_world)
+        sweep, mount = cloud.read(), self._mount(paired, in_world)
         pose = paired.pose @ mount
-        points = measured_points(cloud.read().points, pose if in_world else None)
-        return Scan(cloud.stamp, points, pose, mount, world, source.run)
+        # Whoever put points into the world has deskewed them.
+        may_be_raw = paired.route and not in_world and self._settings.deskew != "off"
+        times = sweep.times if may_be_raw else None
+        points, times = measured_sweep(sweep.points, times, pose if in_world else None)
+        motion = None
+        if paired.route and times is not None:
+            motion = Motion(times, Trajectory(paired.route.stamps, paired.route.poses @ mount))
+        if intake.is_by_tf:  # The pose was that of the cloud's own frame.
+            body = intake.transforms.body_of(cloud.frame)
+            mount = (
+                intake.transforms.lookup(body, cloud.frame, np.array([cloud.stamp]))[0][0] @ mount
+            )
+        run = (source.run, paired.requested_run)
+        return Scan(cloud.stamp, points, pose, mount, world, run, sensor_of(cloud), motion)
 
     def _mount(self, paired: Paired, in_world: bool) -> Array:
-        frame, child = paired.cloud.frame, paired.source.child
-        if in_world or not frame or not child or frame in (child, paired.source.parent):
-            return np.eye(4)
-        self._intake.needs_tf = True
-        self._deadline = self._deadline or time.monotonic() + _TF_PATIENCE * self._intake.is_live
-        while frame not in self._intake.transforms.routes_from(child):
-            if time.monotonic() >= self._deadline:
-                self._intake.tally.say(
-                    f"TF does not link the clouds' frame {frame!r} to the poses' child frame "
-                    f"{child!r}, so they are taken to be the same; if they are not, set sensor_pose"
-                )
-                break
-            time.sleep(0.05)
-        return self._intake.transforms.lookup(child, frame, np.array([paired.cloud.stamp]))[0][0]
+        cloud, source, intake = paired.cloud, paired.source, self._intake
+        sensor, say = sensor_of(cloud), intake.tally.say
+
+        def find() -> mounts.Mount:
+            return self.mounts.of(cloud, source.parent, source.child, in_world)
+
+        mount = find()
+        intake.needs_tf |= mount.basis == mounts.ASSUMED
+        if sensor not in self.bases and intake.is_live:
+            patience = _TF_PATIENCE_OF_SWEEPS if paired.route else _TF_PATIENCE
+            deadline = time.monotonic() + patience
+            while (
+                mount.basis == mounts.ASSUMED
+                and time.monotonic() < deadline
+                and not intake.is_closed
+            ):
+                time.sleep(0.05)
+                mount = find()
+        if self.bases.setdefault(sensor, mount.basis) != mount.basis:
+            self._remount(sensor, mount.pose)
+            self.bases[sensor] = mount.basis
+        if mount.basis == mounts.ASSUMED:
+            say(
+                f"TF does not link the clouds' frame {cloud.frame!r} to the poses' child frame "
+                f"{source.child!r}, so they are taken to be the same; if they are not, "
+                "set sensor_pose"
+            )
+        elif mount.basis == mounts.GUESSED:
+            body = intake.transforms.body_of(cloud.frame)
+            say(
+                f"the poses name no child frame, so they are taken as those of {body!r}, "
+                "and TF gives the mount"
+            )
+        if len(self.mounts.sensors) > 1 and (owner := self.mounts.owner_of_unnamed(source.child)):
+            say(
+                f"sensor_pose names no sensor, so it is taken for {' '.join(owner).strip()} alone; "
+                "give each as 'FRAME: x y z roll pitch yaw; FRAME: ...'"
+            )
+        return mount.pose

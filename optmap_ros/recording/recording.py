@@ -3,7 +3,6 @@
 import time
 from pathlib import Path
 from types import TracebackType
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,20 +15,12 @@ from optmap_ros.core.settings import IngestSettings
 from optmap_ros.core.stamps import show
 from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.descriptor.describer import Describer
+from optmap_ros.recording.scan import Scan
 from optmap_ros.select.reduced_set import Reducer
-from optmap_ros.store.index import pack_pose, unpack_poses
+from optmap_ros.store.index import pack_pose, reducer_in, save_reducer, unpack_poses
 from optmap_ros.store.writer import NewScan, StoreWriter
 
 COMMIT_INTERVAL = 0.4  # Seconds. A power cut loses this and the time that a sync takes.
-
-
-class Scan(NamedTuple):
-    stamp: int
-    points: Array  # Float32 x y z intensity in the sensor's frame, all of them returns.
-    pose: Array  # The sensor in the world...
-    mount: Array  # ...and on the body, whose poses the odometry gives.
-    frame: str = ""  # The world's.
-    run: int = 0  # Goes up when the odometry restarts.
 
 
 def load_describer(settings: IngestSettings) -> Describer:
@@ -56,7 +47,8 @@ class Recording:
                 "give those weights, or run `optmap redescribe` on it"
             )
         meta.update(weights=identity, reduction_threshold=self._settings.reduction_threshold)
-        self._reducer = Reducer.restored(meta)
+        self._reducers: dict[int, Reducer] = {}  # Each sensor has a path of its own.
+        self._first_own = len(self.writer) + 1
         self._last_commit = time.monotonic()
         newest = self.writer.index.execute("SELECT mount FROM scans ORDER BY id DESC LIMIT 1")
         self._mount = unpack_poses(newest.fetchone() or [pack_pose(np.eye(4))])[0]
@@ -92,21 +84,40 @@ class Recording:
         measured = measured_points(np.asarray(points), pose if in_world else None)
         self.add_scan(Scan(stamp, measured, pose, self._mount))
 
+    def sensor_number(self, name: str) -> int:
+        """A folder's scans name no sensor, nor do a format 1 store's: they are the first one's."""
+        names = self.writer.meta.get("sensors", [""])
+        return names.index(name) if name in names else len(names) if name and names[0] else 0
+
+    def odometry_at(self, stamp: int, sensor: str) -> Array | None:
+        return self.writer.odometry_at(stamp, self.sensor_number(sensor))
+
     def add_scan(self, scan: Scan) -> None:
-        if self.writer.odometry_at(scan.stamp) is not None:
+        meta, sensor = self.writer.meta, self.sensor_number(scan.sensor)
+        if self.writer.odometry_at(scan.stamp, sensor) is not None:
             raise RejectedScanError(
                 "duplicate", f"the scan at {show(scan.stamp)} s is already stored"
             )
-        descriptor, threshold = (
-            self._describer.describe(scan.points),
-            self._settings.reduction_threshold,
-        )
-        reducer, verdict = self._reducer.after(descriptor, scan.pose, threshold)
+        descriptor = self._describer.describe(scan.points)
+        reducer = self._reducers.get(sensor) or Reducer.restored(reducer_in(meta, sensor))
+        reducer, verdict = reducer.after(descriptor, scan.pose, self._settings.reduction_threshold)
         kept = scan.points if verdict.reduced or not self._settings.reduced_only else None
         self.writer.append(
-            NewScan(scan.stamp, scan.pose, kept, descriptor, *verdict, 0, scan.mount)
+            NewScan(scan.stamp, scan.pose, kept, descriptor, *verdict, sensor, scan.mount)
         )
-        self._reducer = reducer
+        self._reducers[sensor] = reducer
+        if scan.sensor:
+            meta["sensors"] = [
+                *meta.get("sensors", [])[:sensor],
+                scan.sensor,
+                *meta.get("sensors", [])[sensor + 1 :],
+            ]
+
+    def remount(self, sensor: str, mount: Array) -> int:
+        """Move the committed scans that this recording has added of a sensor. Returns how many."""
+        if sensor not in self.writer.meta.get("sensors", []):
+            return 0
+        return self.writer.remount(self.sensor_number(sensor), mount, self._first_own)
 
     def correct(self, keyframes: Trajectory, frame: str = "") -> None:
         """Follow a loop-closed trajectory from the next commit on. Maps are then in its frame."""
@@ -124,7 +135,8 @@ class Recording:
     def commit(self) -> int | None:
         """Make the scans so far safe and visible. See `StoreWriter.commit` for the result."""
         self._last_commit = time.monotonic()
-        self.writer.meta.update(self._reducer.saved())
+        for sensor, reducer in self._reducers.items():
+            save_reducer(self.writer.meta, sensor, reducer.saved())
         return self.writer.commit()
 
     def __enter__(self) -> "Recording":

@@ -1,26 +1,81 @@
-"""Which folder each run gets, and whether the disk has room for it."""
+"""Which folder each run gets, and whether there is room in it."""
 
+import math
 import shutil
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from optmap_ros.core.errors import OptMapError, RejectedScanError
 from optmap_ros.core.settings import IngestSettings, RecorderSettings
-from optmap_ros.recording.recording import Recording, Scan, load_describer
+from optmap_ros.core.stamps import SECOND
+from optmap_ros.recording.recording import Recording, load_describer
+from optmap_ros.recording.scan import Scan
+from optmap_ros.store.codec import block_bytes
 from optmap_ros.store.folder import ensure_store, lock
 from optmap_ros.store.index import INDEX_FILE
-from optmap_ros.store.runs import RUNS_FOLDER, newest_run, next_run
-from optmap_ros.store.summary import info
+from optmap_ros.store.runs import (
+    RUNS_FOLDER,
+    has_scans,
+    last_begun_run,
+    later_runs,
+    newest_run,
+    next_run,
+)
+from optmap_ros.store.summary import bytes_on_disk, info
+from optmap_ros.store.thinning import give_up_points
 
 MB = 10**6
+_THINNED_FROM = 0.9  # Of the bound. The rest is for the index, which keeps every pose.
+_INDEX_SLACK = 1.05  # So that a store that is already at its bound can begin to thin itself.
+
+
+class Runs:
+    """Those of a file, the first in `root` itself. `stamps` are the file's."""
+
+    def __init__(
+        self,
+        root: Path,
+        settings: IngestSettings,
+        first: Path | None = None,
+        stamps: range = range(0),
+    ) -> None:
+        self.root, self._settings, self._stamps = root, settings, stamps
+        self._describer = load_describer(settings)
+        self.recording = Recording(first or root, settings, self._describer)
+        self.folders = [self.recording.folder]
+
+    def start_new_run(self) -> bool:
+        """Unless this one is still empty."""
+        finished = self.recording.writer
+        if is_needed := len(finished) > 0:
+            self.recording = Recording(self._next_folder(), self._settings, self._describer)
+            self.folders.append(self.recording.folder)
+            finished.close()
+        return is_needed
+
+    def _next_folder(self) -> Path:
+        """An ingest that is resumed finds its later runs begun."""
+        for run in later_runs(self.root):
+            if run not in self.folders and self._stamps:
+                start = info(run).start
+                if start is None or round(start * SECOND) in self._stamps:
+                    return run
+        return next_run(self.root)
+
+    def require_room(self, scan: Scan, commit: Callable[[], object]) -> None:
+        """A file can be read again, so its ingest goes on until the disk refuses."""
+
+    def close(self) -> None:
+        self.recording.writer.close()
 
 
 def _run_to_write(root: Path, settings: RecorderSettings) -> Path:
-    newest = newest_run(root)
-    if (newest / INDEX_FILE).exists():
-        lock(newest).close()  # Refuses if an ingest is writing there.
-        return newest if settings.append or not info(newest).scans else next_run(root)
+    last = last_begun_run(root)
+    if (last / INDEX_FILE).exists():
+        lock(last).close()  # Refuses if an ingest is writing there.
+        return newest_run(root) if settings.append else next_run(root) if has_scans(last) else last
     return root if settings.store and not (root / RUNS_FOLDER).exists() else next_run(root)
 
 
@@ -30,26 +85,6 @@ def _naming_failures(root: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise OptMapError(f"cannot write to the store {root}: {error.strerror}") from error
-
-
-class Runs:
-    def __init__(self, root: Path, settings: IngestSettings, first: Path | None = None) -> None:
-        self.root, self._describer = root, load_describer(settings)
-        self._settings = settings
-        self.recording = Recording(first or root, settings, self._describer)
-
-    def start_new_run(self) -> bool:
-        """Unless this one is still empty."""
-        if has_scans := len(finished := self.recording.writer) > 0:
-            self.recording = Recording(next_run(self.root), self._settings, self._describer)
-            finished.close()
-        return has_scans
-
-    def require_room(self, scan: Scan) -> None:
-        """A file can be read again, so its ingest goes on until the disk refuses."""
-
-    def close(self) -> None:
-        self.recording.writer.close()
 
 
 class LiveRuns(Runs):
@@ -65,21 +100,56 @@ class LiveRuns(Runs):
             resources.enter_context(lock(root, ".recorder.lock"))
             super().__init__(root, settings, _run_to_write(root, settings))
             self._resources = resources.pop_all()
+        self.thinned = 0  # Scans whose points were given up.
+        self._others = (-math.inf, root, 0)  # When their bytes were counted, beside which run.
 
-    def require_room(self, scan: Scan) -> None:
-        size, settings = 8 * len(scan.points), self._current()
-        min_free_mb, max_store_mb = settings.min_free_mb, settings.max_store_mb
-        writer = self.recording.writer
-        if max_store_mb and writer.bytes + size > max_store_mb * MB:
+    def _bytes_of_other_runs(self) -> int:
+        counted_at, folder, total = self._others
+        if folder != self.recording.folder or time.monotonic() - counted_at > 2:
+            folder = self.recording.folder
+            total = sum(
+                bytes_on_disk(run) for run in (self.root, *later_runs(self.root)) if run != folder
+            )
+            self._others = (time.monotonic(), folder, total)
+        return total
+
+    def _bound(self, settings: RecorderSettings) -> tuple[float, str]:
+        """The bytes that this run may take, and the setting that says so."""
+        bounds = [(settings.max_store_mb * MB or math.inf, "max_store_mb")]
+        if settings.max_folder_mb:
+            bounds.append(
+                (settings.max_folder_mb * MB - self._bytes_of_other_runs(), "max_folder_mb")
+            )
+        return min(bounds)
+
+    def require_room(self, scan: Scan, commit: Callable[[], object]) -> None:
+        writer, settings = self.recording.writer, self._current()
+        size, (room, name) = block_bytes(scan.points), self._bound(settings)
+        if writer.bytes + size > _THINNED_FROM * room:
+            if settings.thin_when_full and not writer.has_hole_for(size):
+                commit()
+            writer.empty_log()
+        while settings.thin_when_full and writer.bytes + size > _THINNED_FROM * room:
+            if writer.has_hole_for(size):
+                break
+            count = give_up_points(writer, max(size, int(room) // 100))
+            self.thinned += count
+            writer.empty_log()
+            if not count:
+                break
+        if writer.has_hole_for(size):
+            size, room = 0, _INDEX_SLACK * room
+        if writer.bytes + size > room:
             raise RejectedScanError(
-                "store_full", f"the store has reached max_store_mb ({max_store_mb:g} MB)"
+                "store_full", f"the store has reached {name} ({getattr(settings, name):g} MB)"
             )
         with _naming_failures(writer.folder):
             free = shutil.disk_usage(writer.folder).free
-        if free - size < min_free_mb * MB:
+        if free - size < settings.min_free_mb * MB:
             raise RejectedScanError(
                 "disk_full",
-                f"the disk is full: {free / MB:,.0f} MB are free, min_free_mb is {min_free_mb:g}",
+                f"the disk is full: {free / MB:,.0f} MB are free, "
+                f"min_free_mb is {settings.min_free_mb:g}",
             )
 
     def close(self) -> None:

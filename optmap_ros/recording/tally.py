@@ -9,6 +9,8 @@ from optmap_ros.core.errors import RejectedScanError
 from optmap_ros.core.stamps import SECOND, show
 
 QUIET = 3.0  # Seconds after which a stream counts as silent, and a fault as past.
+_ALARM_SHOWS = 10.0  # Seconds.
+_ASKED_FOR = ("paused", "stationary")
 _FAR_APART = 30 * SECOND
 
 
@@ -29,12 +31,23 @@ class Tally:
     resumed: int = 0  # Of a file's scans, those that an earlier ingest stored.
     unreadable: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    new_runs: list[str] = field(default_factory=list)  # Why each began, of those not asked for.
+    _alarm: tuple[str, float] = ("", 0.0)
     warn: Callable[[str], None] = lambda text: None
 
     def say(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
             self.warn(text)
+
+    def alarm(self, text: str) -> None:
+        """About the map itself, so it shows for longer than a fault. Empty text withdraws it."""
+        self._alarm = text, time.monotonic()
+
+    def begin_run(self, text: str) -> None:
+        self.new_runs.append(text)
+        self.alarm(text)
+        self.warn(text)
 
     def note(self, event: str) -> None:
         self.last[event] = time.monotonic()
@@ -52,7 +65,8 @@ class Tally:
             return
         self.dropped[rejection.reason] += 1
         self.first_causes.setdefault(rejection.reason, str(rejection))
-        self.note_fault(f"dropping scans ({rejection.reason}): {rejection}")
+        if rejection.reason not in _ASKED_FOR:
+            self.note_fault(f"dropping scans ({rejection.reason}): {rejection}")
 
     def ignore(self, rejection: RejectedScanError) -> None:
         self.ignored[rejection.reason] += 1
@@ -76,7 +90,9 @@ class Tally:
     def trouble(
         self, no_clouds: str, no_poses: str, cloud_stamp: int | None, pose_stamp: int | None
     ) -> str:
-        """The first cause of scans not being stored; empty if all is well."""
+        """The first cause of a doubtful map or of scans not being stored; empty if all is well."""
+        if self._alarm[0] and time.monotonic() - self._alarm[1] < _ALARM_SHOWS:
+            return self._alarm[0]
         fault = self.fault if self.is_recent("fault") else ""
         if not self.is_recent("stored"):
             if not self.is_recent("cloud"):

@@ -12,7 +12,7 @@ from optmap_ros.core.geometry import separation
 DEAD_BAND = 0.005
 # While the pose stays put, only a change in the scene as large as this counts.
 STANDING_DEAD_BAND = 0.3
-_STANDING_WITHIN = 0.2  # Metres, as `separation` gives them.
+STANDING_WITHIN = 0.2  # Metres, as `separation` gives them.
 
 
 class Verdict(NamedTuple):
@@ -33,7 +33,7 @@ class Reducer:
         if self.anchor is None or self.anchor_pose is None:
             return Reducer(descriptor, pose), Verdict(0.0, 0.0, True)
         step = float(np.linalg.norm(descriptor - self.anchor))
-        standing = separation(pose, self.anchor_pose) < _STANDING_WITHIN
+        standing = separation(pose, self.anchor_pose) < STANDING_WITHIN
         if step < (STANDING_DEAD_BAND if standing else DEAD_BAND):
             return self, Verdict(0.0, 0.0, False)
         weight = self.pending_weight + step

@@ -13,7 +13,6 @@ from optmap_ros.sources.messages import Sweep
 from optmap_ros.sources.point_times import TIME_NAMES, sweep_times
 
 CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
-LIVOX_ADVICE = "the Livox driver sends PointCloud2 in place of CustomMsg with xfer_format 0"
 # The constants of sensor_msgs/PointField.
 _DATATYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8"}
 _PACKED = np.dtype([(name, "=f4") for name in ("x", "y", "z", "intensity")])

@@ -27,6 +27,7 @@ class Reading:
     name: str = ""  # Ends 'the scans agree best with ...', such as 'the quaternions as w x y z'.
     flag: str = ""  # What the user would add to state it, such as '--quaternion-order wxyz'.
     is_allowed: bool = True  # Not if the user has stated otherwise: then it is only suggested.
+    is_guess: bool = False  # Nothing in the input prefers it, so the scans must.
     in_world: bool | None = None  # Whether the points are, where the layout or the scans tell.
 
 

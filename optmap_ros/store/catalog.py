@@ -13,12 +13,20 @@ from optmap_ros.core.errors import DamagedScanError, OptMapError
 from optmap_ros.core.limits import DESCRIPTOR_SIZE
 from optmap_ros.core.voxel_samples import SAMPLES_PER_SCAN, SampleTable, VoxelSample, sample_voxels
 from optmap_ros.store import codec
-from optmap_ros.store.index import frame_of, read_meta, snapshot, unpack_poses
+from optmap_ros.store.doubts import Doubt, covered_by, doubts_in
+from optmap_ros.store.index import (
+    frame_of,
+    read_meta,
+    reducer_in,
+    sensor_column,
+    snapshot,
+    unpack_poses,
+)
 from optmap_ros.store.point_files import Location, read_block
 
 _SAMPLES_IN_MEMORY = 90_000_000  # Past this, each scan keeps fewer.
 _NEW_SCANS = """
-SELECT id, stamp, pose, step, weight, reduced, descriptor, voxels, hashes,
+SELECT {sensor}, stamp, pose, step, weight, reduced, descriptor, voxels, hashes,
        points, segment, start, length, checksum
 FROM scans JOIN descriptors USING (id) JOIN samples USING (id) WHERE id > ? ORDER BY id
 """
@@ -34,7 +42,7 @@ class Source:
     placement: Array | None = None  # From this store's frame to the shared one.
     meta: dict[str, Any] = field(default_factory=dict)
     last_id: int = 0
-    last_row: int | None = None
+    last_rows: dict[int, int] = field(default_factory=dict)  # Of each sensor.
     stale_scans: int = 0
 
 
@@ -62,6 +70,7 @@ class Catalog:
             "counts": Column(np.int64),
             "locations": Column(np.int64, 4),
             "source_of": Column(np.int32),
+            "sensor_of": Column(np.int32),
         }
         self._publish()
 
@@ -72,10 +81,32 @@ class Catalog:
         self.steps, self.counts = values["steps"], values["counts"]
         self.locations, self.source_of = values["locations"], values["source_of"]
         self.weights, self.reduced = values["weights"].copy(), values["reduced"].copy()
+        self.sensor_of = values["sensor_of"]
         for source in self.sources:  # The newest scan is a provisional member of the reduced set.
-            if source.last_row is not None:
-                self.reduced[source.last_row] = True
-                self.weights[source.last_row] += source.meta.get("pending_weight", 0.0)
+            for sensor, row in source.last_rows.items():
+                self.reduced[row] = True
+                self.weights[row] += reducer_in(source.meta, sensor).get("pending_weight", 0.0)
+        self.suspect = np.zeros(len(self), bool)
+        self.doubts: list[tuple[Doubt, Array]] = []  # Each with the rows that it covers.
+        for number, source in enumerate(self.sources):
+            for doubt in doubts_in(source.meta):
+                covered = covered_by(doubt, source.meta, self.stamps, self.sensor_of)
+                self.doubts.append((doubt, np.flatnonzero(covered & (self.source_of == number))))
+                self.suspect[self.doubts[-1][1]] = True
+
+    @property
+    def trusted_positions(self) -> Array:
+        """Those of the scans that are not suspect, unless all are."""
+        is_mixed = self.suspect.any() and not self.suspect.all()
+        return self.positions[~self.suspect] if is_mixed else self.positions
+
+    def is_outdated(self) -> bool:
+        """Whether a writer has changed rows that are loaded."""
+        for source in self.sources:
+            with snapshot(source.folder) as index:
+                if read_meta(index)["revision"] != source.meta["revision"]:
+                    return True
+        return False
 
     def __len__(self) -> int:
         return len(self.stamps)
@@ -128,7 +159,7 @@ class Catalog:
         for column in self._columns.values():
             column.reserve(newest - source.last_id)
         self.samples.ids.reserve((newest - source.last_id) * keep)
-        cursor = index.execute(_NEW_SCANS, (source.last_id,))
+        cursor = index.execute(_NEW_SCANS.format(sensor=sensor_column(index)), (source.last_id,))
         while rows := cursor.fetchmany(512):
             try:
                 self._append(rows, number)
@@ -139,9 +170,8 @@ class Catalog:
 
     def _append(self, rows: list[Any], number: int) -> None:
         source = self.sources[number]
-        _, stamps, pose_blobs, steps, weights, reduced, descriptors, voxels, hashes, counts, *at = (
-            zip(*rows, strict=True)
-        )
+        sensors, stamps, pose_blobs, steps, weights, reduced, *rest = zip(*rows, strict=True)
+        descriptors, voxels, hashes, counts, *at = rest
         poses, locations = unpack_poses(pose_blobs), np.array(at).T
         samples = [
             VoxelSample(count, np.frombuffer(blob, "<u4"))
@@ -168,9 +198,11 @@ class Catalog:
             "counts": counts,
             "locations": locations,
             "source_of": [number] * len(rows),
+            "sensor_of": sensors,
         }.items():
             self._columns[name].extend(values)
-        source.last_row = len(self._columns["stamps"]) - 1
+        first = len(self._columns["stamps"]) - len(rows)
+        source.last_rows.update(zip(sensors, range(first, first + len(rows)), strict=True))
 
     def block(self, row: int, scratch: Array | None = None) -> Array:
         folder = self.sources[self.source_of[row]].folder

@@ -39,6 +39,12 @@ def _quantise(points: Array, low: float, step: float, records: Array) -> tuple[A
     return far[:count], turns[:count]
 
 
+def block_bytes(points: Array) -> int:
+    """About how many `encode` will give."""
+    far = int((np.abs(points[::50, :3]) > _TURN / 2).any(axis=1).sum())
+    return _HEADER.itemsize + 8 * len(points) + 60 * _FAR.itemsize * far
+
+
 def encode(points: Array) -> bytearray:
     low, step = _intensity_scale(points)
     records = np.empty((len(points), 4), np.int16)

@@ -58,6 +58,19 @@ def frame_of(meta: dict[str, Any]) -> str | None:
     return meta.get("corrected_frame") or meta.get("frame")
 
 
+def reducer_in(meta: dict[str, Any], sensor: int) -> dict[str, Any]:
+    """The state of a sensor's reduced set. The first one's is where format 1 has it."""
+    return meta.get(f"reducer_{sensor}", {}) if sensor else meta
+
+
+def save_reducer(meta: dict[str, Any], sensor: int, state: dict[str, Any]) -> None:
+    meta.update({f"reducer_{sensor}": state} if sensor else state)
+
+
+def sensor_column(index: sqlite3.Connection) -> str:
+    return "sensor" if format_of(index) > 1 else "0"
+
+
 def write_meta(index: sqlite3.Connection, values: dict[str, Any]) -> None:
     rows = [(key, json.dumps(value)) for key, value in values.items()]
     index.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", rows)

@@ -1,6 +1,9 @@
-"""The append-only files that hold the blocks of points."""
+"""The files that hold the blocks of points."""
 
+import heapq
 import os
+from bisect import bisect_left, insort
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,6 +56,8 @@ class PointWriter:
         sync_folder(store)
         self._file = self._open(segment, end)
         self._segment, self._end = segment, end
+        self._holes: list[tuple[int, int, int]] = []  # The length, segment and start of each.
+        self._refilled: set[int] = set()  # Segments written to since the last sync.
 
     def _open(self, segment: int, end: int) -> int:
         descriptor = os.open(_segment_path(self._store, segment), os.O_CREAT | os.O_WRONLY, 0o666)
@@ -60,7 +65,34 @@ class PointWriter:
         sync_folder(self._store / POINTS_FOLDER)
         return descriptor
 
+    def find_holes(self, blocks: Iterable[tuple[int, int, int]]) -> None:
+        """From the segment, start and length of every block in use, in that order."""
+        sizes = [_segment_path(self._store, n).stat().st_size for n in range(self._segment)]
+        ends = [(segment, size, 0) for segment, size in enumerate([*sizes, self._end])]
+        self._holes, last = [], (0, 0)
+        for segment, start, length in heapq.merge(blocks, ends):
+            free_from = last[1] if last[0] == segment else 0
+            if start > free_from:
+                self._holes.append((start - free_from, segment, free_from))
+            last = (segment, start + length)
+        self._holes.sort()
+
+    def hole_for(self, size: int) -> int | None:
+        place = bisect_left(self._holes, (size, 0, 0))
+        return place if place < len(self._holes) else None
+
+    def _refill(self, hole: int, block: bytearray) -> Location:
+        length, segment, start = self._holes.pop(hole)
+        with open(_segment_path(self._store, segment), "r+b") as stream:
+            stream.seek(start)
+            stream.write(block)
+        self._refilled.add(segment)
+        insort(self._holes, (length - len(block), segment, start + len(block)))
+        return Location(segment, start, len(block), checksum_of(block))
+
     def append(self, block: bytearray) -> Location:
+        if (hole := self.hole_for(len(block))) is not None:
+            return self._refill(hole, block)
         if self._end and self._end + len(block) > SEGMENT_BYTES:
             self.sync()
             following = self._open(self._segment + 1, 0)
@@ -78,6 +110,10 @@ class PointWriter:
 
     def sync(self) -> None:
         os.fdatasync(self._file)
+        for segment in self._refilled - {self._segment}:
+            with open(_segment_path(self._store, segment), "r+b") as stream:
+                os.fdatasync(stream.fileno())
+        self._refilled.clear()
 
     def close(self) -> None:
         os.close(self._file)

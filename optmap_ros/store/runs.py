@@ -1,4 +1,4 @@
-"""Which folder holds which live run.
+"""Which folder holds which run.
 
 A restarted odometry begins again at its origin, so each run has a store of its own. The first
 may be the named folder itself; the rest are numbered folders in its `runs/`.
@@ -8,7 +8,8 @@ import re
 import time
 from pathlib import Path
 
-from optmap_ros.store.index import INDEX_FILE
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.store.index import INDEX_FILE, snapshot
 
 RUNS_FOLDER = "runs"
 
@@ -22,13 +23,50 @@ def _number(run: Path) -> int:
     return int(run.name.partition("_")[0])
 
 
-def newest_run(folder: Path) -> Path:
+def has_scans(run: Path) -> bool:
+    if not (run / INDEX_FILE).exists():
+        return False
+    try:
+        with snapshot(run) as index:
+            return index.execute("SELECT 1 FROM scans LIMIT 1").fetchone() is not None
+    except OptMapError:
+        return True  # Whoever opens it names the damage.
+
+
+def recorded_runs(folder: Path) -> list[Path]:
+    """Those that hold scans. Their places here, from 1, are their numbers."""
+    return list(filter(has_scans, [folder, *later_runs(folder)]))
+
+
+def last_begun_run(folder: Path) -> Path:
     return [folder, *later_runs(folder)][-1]
 
 
-def named_run(folder: Path) -> Path:
-    """The folder's own store, or its newest run if it has none."""
-    return folder if (folder / INDEX_FILE).exists() else newest_run(folder)
+def newest_run(folder: Path) -> Path:
+    """That holds scans, if any does."""
+    return next(filter(has_scans, [folder, *later_runs(folder)][::-1]), last_begun_run(folder))
+
+
+def named_run(folder: Path, number: int = 0) -> Path:
+    """The run of that number, -1 being the newest. For 0, the folder's own, else the newest."""
+    if not number:
+        return folder if not later_runs(folder) or has_scans(folder) else newest_run(folder)
+    runs = recorded_runs(folder)
+    if abs(number) > len(runs):
+        raise OptMapError(f"there is no run {number}: {folder} holds {len(runs)}")
+    return runs[number - (number > 0)]
+
+
+def served_run(folder: Path, number: int, follows: bool) -> Path:
+    return newest_run(folder) if follows and not number else named_run(folder, number)
+
+
+def run_note(folder: Path, run: Path) -> list[str]:
+    """Which run an answer is of, where there are several."""
+    runs = recorded_runs(folder) if later_runs(folder) else []
+    if len(runs) < 2 or run not in runs:
+        return []
+    return [f"run {runs.index(run) + 1} of {len(runs)} in {folder.name} (`run` chooses another)"]
 
 
 def next_run(folder: Path) -> Path:

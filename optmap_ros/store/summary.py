@@ -1,18 +1,22 @@
 """What a store holds, and whether it is intact, without loading it."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+
+import numpy as np
 
 from optmap_ros.core.errors import DamagedScanError, OptMapError
 from optmap_ros.core.files import PathLike, user_path
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.stamps import SECOND
+from optmap_ros.store.doubts import suspects
 from optmap_ros.store.index import (
     INDEX_FILE,
     format_of,
     frame_of,
     read_meta,
+    sensor_column,
     snapshot,
     unpack_poses,
 )
@@ -36,6 +40,8 @@ class StoreInfo:
     weights: str | None
     format_version: int
     later_runs: list[str]
+    suspect: int = 0  # Scans whose poses are doubted.
+    sensors: list[str] = field(default_factory=list)
 
 
 def bytes_on_disk(store: Path) -> int:
@@ -46,16 +52,20 @@ def bytes_on_disk(store: Path) -> int:
     return total
 
 
-def info(store: PathLike) -> StoreInfo:
-    folder = named_run(user_path(store))
+def info(store: PathLike, run: int = 0) -> StoreInfo:
+    folder = named_run(user_path(store), run)
     size = bytes_on_disk(folder)
     with snapshot(folder) as index:
         scans, with_points, reduced, points, start, end = index.execute(
             "SELECT count(*), count(segment), total(reduced), total(points), min(stamp), "
             "max(stamp) FROM scans"
         ).fetchone()
-        newest = index.execute("SELECT reduced FROM scans WHERE points ORDER BY id DESC LIMIT 1")
-        provisional = sum(not is_reduced for (is_reduced,) in newest)
+        sensor = sensor_column(index)
+        newest = index.execute(
+            f"SELECT max(id), reduced FROM scans WHERE points GROUP BY {sensor} + 0"
+        )
+        provisional = sum(not is_reduced for _, is_reduced in newest)
+        rows = np.array(index.execute(f"SELECT stamp, {sensor} FROM scans").fetchall(), np.int64)
         route = unpack_poses([pose for (pose,) in index.execute("SELECT pose FROM scans")])[
             :, :3, 3
         ]
@@ -76,12 +86,14 @@ def info(store: PathLike) -> StoreInfo:
         weights=meta.get("weights"),
         format_version=version,
         later_runs=[str(run) for run in later_runs(folder)],
+        suspect=int(suspects(meta, *rows.reshape(-1, 2).T).sum()),
+        sensors=meta.get("sensors", []),
     )
 
 
-def verify(store: PathLike, progress: Progress = silently) -> list[float]:
+def verify(store: PathLike, progress: Progress = silently, run: int = 0) -> list[float]:
     """The stamps of the scans whose points are damaged. Raises if the index is."""
-    folder = named_run(user_path(store))
+    folder = named_run(user_path(store), run)
     with snapshot(folder) as index:
         (verdict,) = index.execute("PRAGMA integrity_check(1)").fetchone()
         if verdict != "ok":

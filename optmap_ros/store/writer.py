@@ -11,10 +11,12 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import DamagedScanError, OptMapError
+from optmap_ros.core.geometry import invert
 from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.core.voxel_samples import VoxelSample, sample_voxels
 from optmap_ros.store import codec
 from optmap_ros.store.corrections import PoseCorrector
+from optmap_ros.store.doubts import Doubt, doubts_in, with_doubt
 from optmap_ros.store.folder import ensure_store, lock
 from optmap_ros.store.index import (
     INDEX_FILE,
@@ -57,13 +59,14 @@ class StoreWriter:
             self._committed_meta = dict(self.meta)
             (self._last_id,) = self.index.execute("SELECT ifnull(max(id), 0) FROM scans").fetchone()
             end = self.index.execute(
-                "SELECT segment, start + length FROM scans WHERE points ORDER BY id DESC LIMIT 1"
+                "SELECT segment, start + length FROM scans WHERE points "
+                "ORDER BY segment DESC, start DESC LIMIT 1"
             ).fetchone()
             self._points = resources.enter_context(closing(PointWriter(folder, *(end or (0, 0)))))
             self._corrector = PoseCorrector(self.index)
             self._resources = resources.pop_all()
         self._pending: dict[tuple[int, int], tuple[tuple[Any, ...], bytes, VoxelSample | None]] = {}
-        self._offered_frame = ""
+        self._offered_frame, self._has_log = "", True
         self.bytes = bytes_on_disk(folder)
 
     @contextmanager
@@ -81,10 +84,55 @@ class StoreWriter:
             self.index.execute("BEGIN IMMEDIATE")
             yield
             write_meta(self.index, self.meta)
-        self._committed_meta = dict(self.meta)
+        self._committed_meta, self._has_log = dict(self.meta), True
 
     def __len__(self) -> int:
         return int(self._last_id) + len(self._pending)
+
+    @property
+    def committed_scans(self) -> int:
+        return int(self._last_id)
+
+    def doubt(self, doubt: Doubt) -> None:
+        self.meta["doubts"] = [list(known) for known in with_doubt(doubts_in(self.meta), doubt)]
+
+    def remount(self, sensor: int, mount: Array, first_id: int) -> int:
+        """Move a sensor's committed scans onto another mount, and withdraw the doubts on them."""
+        rows = self.index.execute(
+            "SELECT id, stamp, odometry, pose, mount FROM scans WHERE sensor = ? AND id >= ?",
+            (sensor, first_id),
+        ).fetchall()
+        with self.transaction():
+            for scan, _, *blobs in rows:
+                odometry, pose, old = unpack_poses(blobs)
+                moved = [pack_pose(each @ invert(old) @ mount) for each in (odometry, pose)]
+                self.index.execute(
+                    "UPDATE scans SET odometry = ?, pose = ?, mount = ?, stale = points > 0 "
+                    "WHERE id = ?",
+                    (*moved, pack_pose(mount), scan),
+                )
+            if rows:
+                self.doubt(Doubt(min(row[1] for row in rows), 2**62, ""))
+                self.meta["revision"] += 1
+        return len(rows)
+
+    def find_holes(self) -> None:
+        """Let new blocks reuse the bytes that no committed scan names. None may be pending."""
+        blocks = "SELECT segment, start, length FROM scans WHERE points ORDER BY segment, start"
+        with self._naming_failures():
+            self._points.find_holes(self.index.execute(blocks))
+
+    def has_hole_for(self, size: int) -> bool:
+        return self._points.hole_for(size) is not None
+
+    def empty_log(self) -> None:
+        """Give back the megabytes of SQLite's log, unless a reader is using it."""
+        if not self._pending and self._has_log:
+            with self._naming_failures():
+                self.index.execute("PRAGMA busy_timeout = 0")
+                self._has_log = self.index.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
+                self.index.execute("PRAGMA busy_timeout = 30000")
+            self.bytes = bytes_on_disk(self.folder)
 
     def odometry_at(self, stamp: int, sensor: int = 0) -> Array | None:
         """The uncorrected pose of the scan with this stamp."""
@@ -105,8 +153,9 @@ class StoreWriter:
             stored = codec.decode(np.frombuffer(block, np.uint8))
             count, sample = len(stored), sample_voxels(stored, pose)
             with self._naming_failures():
+                self.bytes += len(block) * (not self.has_hole_for(len(block)))
                 location = self._points.append(block)
-            self.bytes += len(block) + sample.hashes.nbytes + scan.descriptor.nbytes
+            self.bytes += sample.hashes.nbytes + scan.descriptor.nbytes
         poses = (pack_pose(scan.odometry), pack_pose(pose), pack_pose(pose))
         row: tuple[Any, ...] = (
             scan.stamp,
@@ -187,3 +236,15 @@ class StoreWriter:
     def close(self) -> None:
         """Release the store. What has not been committed is dropped."""
         self._resources.close()
+
+
+def mark_doubts(folder: Path, revision: int, doubts: list[Doubt]) -> None:
+    """In a store of any format, which stays as it is, unless its poses have changed meanwhile."""
+    try:
+        with lock(folder), closing(connect(folder / INDEX_FILE, "mode=rw")) as index:
+            if read_meta(index)["revision"] != revision:
+                raise OptMapError(f"{folder} changed while it was checked")
+            write_meta(index, {"doubts": doubts})
+    except (OSError, sqlite3.Error) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise OptMapError(f"cannot write to the store {folder}: {cause}") from error

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from geometry_msgs.msg import PoseStamped, TransformStamped, Vector3
+from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Odometry, Path
 from sensor_msgs.msg import PointCloud2
 
@@ -17,7 +17,7 @@ from optmap_ros.lab.simulation import scenarios
 from optmap_ros.lab.simulation.sensors import SENSORS
 from optmap_ros.sources.poses.kiss_odometry import KissOdometry
 from support.layouts import laid_out
-from support.ros import BEST_EFFORT, LATCHED, cloud, header, odometry
+from support.ros import BEST_EFFORT, cloud, header, odometry
 from support.runs import SMALL_SENSOR, map_error, with_yaw_drift
 
 MOUNT = pose_from_euler([0.4, -0.1, 0.7], [0, 0.3, 1.0])
@@ -152,20 +152,5 @@ def test_world_frame_clouds_under_another_name(ros, recorder, stored):
     for stamp, points, pose in scans:
         source.poses.publish(odometry(stamp, pose))
         source.clouds.publish(cloud(stamp, in_frame(pose, points), "map"))
-    node.wait_for_counts(stored=30)
-    assert map_error(stored().points, scans) < 0.005
-
-
-def test_a_mount_from_tf(ros, recorder, stored):
-    tf2 = pytest.importorskip("tf2_msgs.msg")
-    node, source, scans = recorder(), ros.odometry_node(), slow_drive()
-    mount, link = odometry(0, MOUNT).pose.pose, TransformStamped(header=header(0, "base_link"))
-    link.child_frame_id, link.transform.rotation = "lidar", mount.orientation
-    link.transform.translation = Vector3(x=mount.position.x, y=mount.position.y, z=mount.position.z)
-    static = ros.node.create_publisher(tf2.TFMessage, "/tf_static", LATCHED)
-    static.publish(tf2.TFMessage(transforms=[link]))
-    for stamp, points, pose in scans:
-        source.poses.publish(odometry(stamp, pose @ invert(MOUNT), child="base_link"))
-        source.clouds.publish(cloud(stamp, points))
     node.wait_for_counts(stored=30)
     assert map_error(stored().points, scans) < 0.005

@@ -1,9 +1,11 @@
 import math
 import signal
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
+from ament_index_python import get_package_prefix
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2
 
@@ -11,8 +13,8 @@ from optmap_ros import distill, info, verify
 from optmap_ros.core.geometry import invert
 from optmap_ros.core.stamps import SECOND, stamp_of
 from optmap_ros.sources.point_cloud2 import decode_cloud
-from support.ros import cloud, odometry
-from support.runs import map_error, optmap, write_folder
+from support.ros import NodeProcess, cloud, odometry
+from support.runs import map_error, optmap, record, write_folder
 
 
 def test_two_robots_answer_while_they_record(ros, scans):
@@ -190,3 +192,15 @@ def test_diagnostics_say_why_nothing_is_stored(ros, scans):
 
     publish_until("1.7e+09 s apart", two_clocks)
     assert recorder.status["stored"] == "0"
+
+
+def test_nohup_outlives_its_terminal_and_an_empty_launch_hides_no_run(ros, tmp_path, scans):
+    store = record(tmp_path / "store", scans[:5])
+    command = ["nohup", Path(get_package_prefix("optmap"), "lib/optmap/recorder"), "--ros-args"]
+    command += ["-r", "__ns:=/optmap", "-p", f"store:={store}", "-p", "min_free_mb:=1"]
+    recorder = NodeProcess(ros, command, "/optmap/recorder").wait_for_log("recording")
+    recorder.process.send_signal(signal.SIGHUP)
+    ros.start("server", store=store)
+    assert len(info(store).later_runs) == 1 and "5 of 5 scans" in ros.distill(k=9).message
+    ros.odometry_node().play(scans[5:8])
+    recorder.wait_for_counts(stored=3)

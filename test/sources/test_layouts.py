@@ -66,7 +66,7 @@ def test_a_saved_run_needs_no_flag_at_any_level(tmp_path, run, name):
         source = source_of(folder)
         reading = source.readings[0]
         assert_holds(reading, run)
-        assert not source.warnings
+        assert not source.warnings and not reading.is_guess
         errors = [cloud.stamp - scan[0] for cloud, scan in zip(reading.clouds, run, strict=True)]
         assert (np.abs(errors).max() < 1000) == has_times
 
@@ -100,7 +100,7 @@ def test_without_scan_zero_either_end_may_be_missing(tmp_path, run):
     (write_folder(tmp_path, run) / "scans/000000.bin").unlink()
     first, *others = source_of(tmp_path).readings
     assert_holds(first, run[1:])
-    assert "for scan 1" in others[-1].name
+    assert first.is_guess and "for scan 1" in others[-1].name
     assert first.clouds[0].read is others[-1].clouds[0].read
 
 

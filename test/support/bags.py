@@ -46,6 +46,9 @@ class BagWriter:
         received = stamp if self.received is None else self.received
         self._writer.write(self._connections[topic], received, serialise(message, kind))
 
+    def serialised(self, topic, kind, stamp, cdr):
+        self._write(topic, stamp, self._types.deserialize_cdr(cdr, kind))
+
     def cloud(self, topic, stamp, points, frame="lidar"):
         names = enumerate(("x", "y", "z", "intensity"))
         fields = [self._new("sensor_msgs/PointField", name, 4 * i, 7, 1) for i, name in names]

@@ -11,6 +11,7 @@ from pathlib import Path
 import rclpy
 from ament_index_python import get_package_prefix
 from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import TransformStamped, Vector3
 from nav_msgs.msg import Odometry
 from rcl_interfaces.srv import SetParameters
 from rclpy.executors import SingleThreadedExecutor
@@ -18,6 +19,8 @@ from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
+from std_srvs.srv import Trigger
+from tf2_msgs.msg import TFMessage
 
 from optmap.srv import Distill
 from optmap_ros.nodes import messages
@@ -50,6 +53,16 @@ def odometry(stamp, pose, parent="odom", child="lidar"):
     message = Odometry(header=header(stamp, parent), child_frame_id=child)
     (message.pose.pose,) = messages.pose_messages(pose[None])
     return message
+
+
+def link(stamp, pose, parent, child):
+    placed, message = (
+        odometry(stamp, pose).pose.pose,
+        TransformStamped(header=header(stamp, parent)),
+    )
+    message.child_frame_id, message.transform.rotation = child, placed.orientation
+    message.transform.translation = Vector3(**dict(zip("xyz", pose[:3, 3].tolist(), strict=True)))
+    return TFMessage(transforms=[message])
 
 
 def cloud(stamp, points, frame="lidar"):
@@ -126,7 +139,11 @@ class Ros:
     def _on_diagnostics(self, array):
         for status in array.status:
             values = {value.key: value.value for value in status.values}
-            self.diagnostics[status.name] = {**values, "message": status.message}
+            self.diagnostics[status.name] = {
+                **values,
+                "message": status.message,
+                "level": status.level,
+            }
 
     def start(self, name, namespace="/optmap", **parameters):
         if name == "recorder":
@@ -161,6 +178,17 @@ class Ros:
 
     def distill(self, namespace="/optmap", **fields):
         return self.call(Distill, f"{namespace}/distill", Distill.Request(**fields))
+
+    def trigger(self, name):
+        reply = self.call(Trigger, name, Trigger.Request())
+        assert reply.success, reply.message
+        return reply.message
+
+    def fix(self, pose, parent, child):
+        """Latch a transform on /tf_static."""
+        self.node.create_publisher(TFMessage, "/tf_static", LATCHED).publish(
+            link(0, pose, parent, child)
+        )
 
     def latched(self, kind, topic):
         heard = []

@@ -33,6 +33,16 @@ def small_drive():
     return list(replace(scenarios.drive(step=6.0), sensor=SMALL_SENSOR).scans())
 
 
+@cache
+def close_drive():
+    """120 scans, 0.7 m apart, of a sensor that sways and turns a corner, far from the origin."""
+    run, turns = scenarios.drive(step=0.7), np.arange(120)[:, None] * [0.21, 0.13, 0.17]
+    poses = run.poses[85:205] @ pose_from_euler(
+        np.zeros((120, 3)), np.sin(turns) * [0.05, 0.05, 0.3]
+    )
+    return list(replace(run, poses=poses, sensor=Sensor(24, 240, (-22, 18))).scans())
+
+
 def with_yaw_drift(scans, per_scan=0.0005):
     """The scans with the poses of an odometry that veers a little at every step."""
     drifted, veer = [scans[0]], pose_from_euler([0, 0, 0], [0, 0, per_scan])

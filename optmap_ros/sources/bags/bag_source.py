@@ -65,17 +65,17 @@ def _from_file(sensors: _Sensors, options: SourceOptions, world: str) -> Iterato
     assert options.poses is not None
     times = read_times(options.times) if options.times else None
     for way in pose_readings(options.poses, options):
-        guess = [f"the pose file was read with {way.name}"] * way.is_guess
         found = pairings(way.table, times, sensors.streams, sensors.max_gap)
         for pairing in found:
             reading = Reading(
                 (),
                 stamped_poses(pairing.stamps.tolist(), way.table.poses[pairing.lines]),
                 world,
-                [*way.notes, *guess, *pairing.notes],
+                [*way.notes, *pairing.notes],
                 _joined(way.name, pairing.name * (len(found) > 1)) or "the poses in the file",
                 way.flag,
                 way.is_allowed and pairing.is_allowed,
+                is_guess=way.is_guess,
             )
             yield from sensors.timed(reading, [Times(pairing.stamps)])
 

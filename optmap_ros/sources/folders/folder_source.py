@@ -175,6 +175,7 @@ def _described(reading: Reading, way: PoseReading, pairing: Pairing) -> Reading:
         name=" and ".join(filter(None, (way.name, pairing.name))),
         flag=way.flag,
         is_allowed=way.is_allowed,
+        is_guess=way.is_guess or pairing.is_guess,
     )
 
 
@@ -192,8 +193,6 @@ def _posed_readings(
     missing = held - len(found[0].lines or scans.files)
     if missing > max(5, held // 10) and not table.frames:  # More than await an optimisation.
         source.warnings.append(f"only {held - missing:,} of the {held:,} scans have a pose")
-    guesses = [choice.name for choice in (ways[0], found[0]) if choice.is_guess and choice.name]
-    source.notes.extend(f"as a guess, it was read with {name}" for name in guesses)
     clouds = _Clouds(run, source)
     return [
         _described(_reading(scans, clouds, way.table, pairing), way, pairing)

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from operator import attrgetter
 
+from optmap_ros.core.arrays import Array
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.sources.messages import StampedPose, trajectory_of
@@ -35,5 +36,9 @@ class PoseHistory:
         first, last = (bisect_left(self.poses, stamp, key=_STAMP) for stamp in (start, end))
         return self.poses[max(first - 1, 0) : last + 1]
 
-    def trajectory(self, start: int, end: int) -> Trajectory:
-        return trajectory_of(self.around(start, end))
+    def trajectory(self, stamps: Array) -> Trajectory:
+        """Enough of it to be read at these stamps."""
+        poses = self.around(int(stamps.min()), int(stamps.max()))
+        if len(poses) > 4 * len(stamps):
+            poses = [pose for stamp in stamps.tolist() for pose in self.around(stamp, stamp)]
+        return trajectory_of(poses)

@@ -62,6 +62,24 @@ class TransformTree:
         roots = [frame for frame in moving if frame not in children]
         return roots or [f for f in moving if any(w in f for w in ("odom", "map", "world"))]
 
+    def rigid_with(self, sensor: str) -> list[str]:
+        """The frames that /tf_static fixes to a sensor, itself first."""
+        return [f for f, route in self.routes_from(sensor).items() if not self._timed & {*route}]
+
+    def body_of(self, sensor: str) -> str:
+        """The frame that a robot's poses describe: by its name, else the topmost fixed one."""
+        with self._lock:
+            routes = self.routes_from(sensor)
+            for name in ("base_link", "base_footprint"):
+                for frame, route in routes.items():
+                    if frame.rpartition("/")[2] == name and not self._varying & {*route}:
+                        return frame
+            rigid = self.rigid_with(sensor)
+            children = {
+                child for parent, child in self._histories if parent in rigid and child in rigid
+            }
+        return next((frame for frame in rigid if frame not in children), sensor)
+
     def known_until(self, parent: str, child: str) -> float:
         """The stamp that every link between two frames has reached."""
         with self._lock:
@@ -78,7 +96,7 @@ class TransformTree:
             poses, frame = np.tile(np.eye(4), (len(stamps), 1, 1)), parent
             sound = np.full(len(stamps), route is not None)
             for edge in route or ():
-                trajectory = self._histories[edge].trajectory(stamps.min(), stamps.max())
+                trajectory = self._histories[edge].trajectory(stamps)
                 steps, found = trajectory.at(stamps, max_gap, _STAMP_OFFSET)
                 sound &= found | (edge not in self._varying)
                 poses = poses @ (steps if edge[0] == frame else invert(steps))

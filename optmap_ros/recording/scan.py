@@ -1,0 +1,29 @@
+"""A scan on its way through the pipeline."""
+
+from typing import NamedTuple
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.geometry import invert
+from optmap_ros.core.trajectory import Trajectory
+
+
+class Motion(NamedTuple):
+    """What deskewing needs."""
+
+    times: Array  # Of each point, in seconds from the stamp.
+    route: Trajectory  # The sensor's, round the stamp.
+
+
+class Scan(NamedTuple):
+    stamp: int
+    points: Array  # Float32 x y z intensity in the sensor's frame, all of them returns.
+    pose: Array  # The sensor in the world...
+    mount: Array  # ...and on the body, whose poses the odometry gives.
+    frame: str = ""  # The world's.
+    run: tuple[int, int] = (0, 0)  # The restarts of the odometry's node, and requests for a run.
+    sensor: str = ""
+    motion: Motion | None = None
+
+    @property
+    def body(self) -> Array:
+        return self.pose @ invert(self.mount)

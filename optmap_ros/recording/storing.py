@@ -1,0 +1,141 @@
+"""The pipeline's last step: each scan into the store of its run, with the doubts about it."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import DamagedScanError, OptMapError, RejectedScanError
+from optmap_ros.core.geometry import separation
+from optmap_ros.core.stamps import show
+from optmap_ros.recording.checking.checker import JOINED
+from optmap_ros.recording.checking.store_check import stored_scan
+from optmap_ros.recording.checking.watcher import Event, NewRun
+from optmap_ros.recording.intake import Intake
+from optmap_ros.recording.runs import Runs
+from optmap_ros.recording.scan import Scan
+from optmap_ros.select.spacing import evenly_spaced, metres_moved
+from optmap_ros.store.doubts import Doubt, suspects
+from optmap_ros.store.scan_rows import StoredScans
+
+_SAME_POSE = 0.02  # Metres.
+
+
+class Storer:
+    """`require_wanted` raises RejectedScanError for a scan that is not to be stored."""
+
+    def __init__(self, intake: Intake, runs: Runs, require_wanted: Callable[[Scan], None]) -> None:
+        self._intake, self._tally, self.runs = intake, intake.tally, runs
+        self._require_wanted = require_wanted
+        self._heard: set[tuple[int, str]] = set()  # The scans so far of a file.
+        self._run = (0, 0)  # The odometry's latest restart, and how many of them began a run.
+        self._new_run: NewRun | None = None
+        self._uncommitted = 0
+        self._commit_failure: OptMapError | None = None
+
+    def _is_stored(self, scan: Scan) -> bool | None:
+        """None if no scan has its stamp, and False if one with another pose has."""
+        stored = self.runs.recording.odometry_at(scan.stamp, scan.sensor)
+        return None if stored is None else bool(separation(stored, scan.pose) <= _SAME_POSE)
+
+    def unless_stored(self, scan: Scan) -> Scan:
+        """A resumed file goes through the steps again, so that they decide as they did."""
+        key, (restarts, requests) = (scan.stamp, scan.sensor), scan.run
+        if self._intake.is_live:
+            is_duplicate = self._is_stored(scan)
+            if is_duplicate and separation(scan.pose, scan.mount) > 2:  # All runs share the origin.
+                self._run = (restarts, self._run[1])  # The same bag again is no new run.
+        else:
+            is_duplicate = key in self._heard
+            self._heard.add(key)
+        if is_duplicate:
+            raise RejectedScanError("duplicate", f"two scans are stamped {show(scan.stamp)} s")
+        self._run = (restarts, self._run[1] + (restarts != self._run[0]))
+        return scan._replace(run=(self._run[1], requests))
+
+    def carried_on_by(self, scan: Scan) -> list[Scan]:
+        """A few trusted scans from all over the store, then its last, if `scan` follows them."""
+        recording = self.runs.recording
+        if not recording.writer.committed_scans:
+            return []
+        stored, sensor = StoredScans(recording.folder), recording.sensor_number(scan.sensor)
+        rows = np.flatnonzero(
+            (stored.sensors == sensor) & ~suspects(stored.meta, stored.stamps, stored.sensors)
+        )
+        if not len(rows) or self._is_stored(scan) is not None:
+            return []
+        spread = evenly_spaced(metres_moved(stored.odometry[rows, :3, 3]), min(len(rows), 12))
+        with suppress(DamagedScanError):
+            chosen = [rows[0], *rows[spread], *rows[-JOINED:]] if len(rows) > JOINED else rows
+            return [
+                stored_scan(stored, int(row), stored.odometry)._replace(sensor=scan.sensor)
+                for row in chosen
+            ]
+        return []
+
+    def describe_and_store(self, event: Event) -> None:
+        if isinstance(event, NewRun):
+            self._new_run = event
+            self._begin_run()
+        elif isinstance(event, Doubt):
+            self.runs.recording.writer.doubt(event)
+            self._tally.alarm(f"suspect scans: {event}" if event.cause else "")
+        elif isinstance(event, Scan):
+            self._store(event)
+        else:
+            self._tally.say(event)
+
+    def _begin_run(self) -> None:
+        """Tried again before each scan, so that none goes into the wrong run if it fails."""
+        if event := self._new_run:
+            self.commit()
+            if self.runs.start_new_run():
+                text = f"{event.cause}, so a new run begins in {self.runs.recording.folder}"
+                (self._tally.say if event.was_requested else self._tally.begin_run)(text)
+            self._new_run = None
+
+    def _store(self, scan: Scan) -> None:
+        self._begin_run()
+        if self._commit_failure:
+            raise self._commit_failure
+        self._require_wanted(scan)
+        recording, is_stored = self.runs.recording, self._is_stored(scan)
+        if is_stored is not None and not self._intake.is_live:
+            if not is_stored:
+                raise OptMapError(
+                    f"{recording.folder} holds another run: its scan at {show(scan.stamp)} s has a "
+                    "different pose; name a new store"
+                )
+            self._tally.resumed += 1
+            return
+        self.runs.require_room(scan, self.commit)
+        recording.require_frame(scan.frame)
+        recording.add_scan(scan)
+        self._uncommitted += 1
+        self._tally.note("stored")
+
+    def remount(self, sensor: str, mount: Array) -> None:
+        self.commit()
+        moved = self.runs.recording.remount(sensor, mount)
+        self._tally.alarm("")
+        self._tally.say(
+            f"the mount of {sensor} is now known, and its {moved} scans so far were put right"
+        )
+
+    def commit(self) -> int | None:
+        """Follow the newest Path, and make the scans so far safe. See `StoreWriter.commit`."""
+        try:
+            if path := self._intake.take_path():
+                self.runs.recording.correct(*path)
+        except RejectedScanError as rejection:
+            self._tally.ignore(rejection)
+        try:
+            moved = self.runs.recording.commit()
+        except OptMapError as error:
+            self._commit_failure = error
+            raise
+        self._tally.stored += self._uncommitted
+        self._tally.corrected_scans += moved or 0
+        self._uncommitted, self._commit_failure = 0, None
+        return moved
