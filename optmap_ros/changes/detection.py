@@ -128,7 +128,11 @@ def compare(
             lambda pair: objects_missing_from(pair[0], pair[1], in_region, scale),
             [(before, after), (after, before)],
         )
-    doubts = list(_doubts(before, after, appeared + disappeared, query, progress))
+    doubts = [
+        *(f"before: {text}" for text in earlier.warnings),
+        *(f"after: {text}" for text in later.warnings),
+        *_doubts(before, after, appeared + disappeared, query, progress),
+    ]
     return Changes(
         appeared=[ChangedObject.around(points, origin) for points in appeared],
         disappeared=[ChangedObject.around(points, origin) for points in disappeared],

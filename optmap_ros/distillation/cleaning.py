@@ -33,7 +33,7 @@ _POINTS_REGISTERED = 1_500  # Of each scan.
 class _Hearing:
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
-        sound = np.ones(len(catalog), bool)
+        sound = ~catalog.suspect
         sound[list(catalog.damaged)] = False
         self._pool = WitnessPool(catalog.poses, catalog.stamps, np.flatnonzero(sound))
         self._rays = lru_cache(_RAYS_KEPT)(self._read_rays)

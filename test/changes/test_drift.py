@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from optmap_ros import OptMapError, detect_changes
+from optmap_ros import OptMapError, detect_changes, ingest
 from optmap_ros.core.geometry import pose_from_euler
 from optmap_ros.lab.simulation import scenarios
 from optmap_ros.lab.simulation.disturbances import shaken
 from optmap_ros.lab.simulation.scenarios import BACKPACK, CASES
-from support.runs import record
+from support.runs import record, write_folder
 
 pytestmark = pytest.mark.slow
 
@@ -41,3 +41,14 @@ def test_passes_out_of_the_alignments_reach_are_doubted_or_refused(passes, tmp_p
     assert "are they in one frame" in off_by(4).warnings[0]
     with pytest.raises(OptMapError, match="overlap too little"):
         off_by(900)
+
+
+def test_a_submaps_warning_is_passed_on(passes, tmp_path):
+    scans = list(passes[1])
+    for number in range(12, 16):
+        stamp, points, pose = scans[number]
+        scans[number] = stamp, points, pose @ pose_from_euler([3, 40, 2], [0.3, 0, 1.5])
+    ingest(write_folder(tmp_path / "files", scans), tmp_path / "store")
+    changes = detect_changes([passes[0], tmp_path / "store"])
+    assert changes.warnings[0].startswith("after: ") and "suspect" in changes.warnings[0]
+    assert f"warning: {changes.warnings[0]}" in changes.message

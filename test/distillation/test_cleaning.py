@@ -6,7 +6,9 @@ import pytest
 
 from optmap_ros import Distiller, Query, distill
 from optmap_ros.core.geometry import invert, pose_from_euler, separation
+from optmap_ros.core.progress import silently
 from optmap_ros.core.voxel_grid import voxel_filter
+from optmap_ros.distillation.cleaning import find_moving
 from optmap_ros.lab.simulation import scenarios
 from optmap_ros.lab.simulation.disturbances import CAR, MOVER, PERSON, shaken, with_leader
 from optmap_ros.lab.simulation.sensors import SENSORS, Sensor
@@ -77,6 +79,13 @@ def test_a_misplaced_store_bears_no_witness(followed, exact, tmp_path):
         followed, distill(stores, 4, windows=[window], remove_moving=True)
     )
     assert removed > 0.98 and kept > 0.995
+
+
+def test_suspect_scans_bear_no_witness(exact):
+    catalog, rows = Distiller(exact).catalog, np.array([10])
+    assert len(find_moving(catalog, rows, silently)[0][10])
+    catalog.suspect[:] = True
+    assert find_moving(catalog, rows, silently)[0] == {}
 
 
 def test_a_damaged_witness_is_passed_over(followed, exact, tmp_path):
