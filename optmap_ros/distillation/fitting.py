@@ -66,13 +66,20 @@ class _Budget:
         write_las(stream := io.BytesIO(), points, self.origin, compressed=True)
         return len(stream.getbuffer())
 
-    def pack(self, points_at: Callable[[float], Array]) -> tuple[float, bytes]:
+    def pack(self, cloud: Array | Patches) -> tuple[float, bytes]:
+        """Patches are thinned. Once their voxels are the finest, more bytes keep more points."""
+
+        def points_at(size: float) -> tuple[Array, float]:
+            points = cloud.thinned_for(size) if isinstance(cloud, Patches) else cloud
+            return points, max(size, self.finest)
+
         @cache
         def packed(size: float) -> bytes:
-            return pack(points_at(size), size, self.origin, self.frame, pull=True)
+            return pack(*points_at(size), self.origin, self.frame, pull=True)
 
-        size = self.search(lambda s: self.rough_bytes(points_at(s), s), lambda s: len(packed(s)))
-        return size, packed(size)
+        budget = replace(self, finest=self.finest / 1000) if isinstance(cloud, Patches) else self
+        size = budget.search(lambda s: self.rough_bytes(*points_at(s)), lambda s: len(packed(s)))
+        return max(size, self.finest), packed(size)
 
 
 def _plain(points: Array, budget: _Budget) -> Fitted:
@@ -100,13 +107,13 @@ def _thinning_pays(points: Array, budget: _Budget) -> bool:
         return float(cKDTree(xyz).query(surface)[0].mean() + scanned.query(xyz[::4])[0].mean())
 
     whole = pack(sample, budget.start, budget.origin, budget.frame, pull=True)
-    _, thinned = replace(budget, max_bytes=len(whole)).pack(patches.thinned_for)
+    _, thinned = replace(budget, max_bytes=len(whole)).pack(patches)
     return error(thinned) < error(whole)
 
 
 def _packed(points: Array, budget: _Budget) -> Fitted:
     thins = _thinning_pays(points, budget)
-    size, packed = budget.pack(Patches(points).thinned_for if thins else lambda _: points)
+    size, packed = budget.pack(Patches(points) if thins else points)
     note = f"packed into {len(packed):,} bytes, in voxels of {size:.3g} m"
     note += ", with crowded places thinned" * thins
     return Fitted(unpack_bytes(packed).points, [note], packed)
