@@ -119,7 +119,7 @@ def _code_level(
                 step = int32(int32(error * int32(output[child, unit] >> 4)) + 32768) >> 16
                 change[unit] += step if active[unit] else 0
                 output[child, unit] += int32(int32(error * active[unit]) + 4096) >> 13
-            pattern, children = 2 * pattern + bit, children | int(bit) << child
+            pattern, children = 2 * pattern + int(bit), children | int(bit) << child
             if bit:
                 row = rows[count] = _SIBLING + child
                 count += 1
