@@ -32,3 +32,10 @@ def ros(tmp_path):
 
     with closing(Ros(tmp_path)) as session:
         yield session
+
+
+def pytest_collection_modifyitems(items):
+    """Whatever starts a node or reads the real runs is slow."""
+    for item in items:
+        if {"ros", "served", "real"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)

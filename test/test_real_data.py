@@ -6,11 +6,12 @@ from functools import cache
 import numpy as np
 import pytest
 
-from optmap_ros import Distiller, OptMapError, detect_changes, distill, info, ingest
+from optmap_ros import Distiller, OptMapError, check, detect_changes, distill, info, ingest
 from optmap_ros.lab.evaluation import Truth
 from optmap_ros.lab.simulation.scene import Box
 from optmap_ros.sources.folders.scan_files import read_scan
 from optmap_ros.sources.poses.pose_files import read_poses
+from support.faults import FLIGHTS, judge, reposed, reset_at, rigid
 from support.runs import SHARED_DATA, map_error, read_folder, record
 
 pytestmark = pytest.mark.skipif(not SHARED_DATA.exists(), reason="OPTMAP_DATA names no real data")
@@ -24,7 +25,7 @@ def real(tmp_path_factory):
         folder = tmp_path_factory.mktemp(name)
         with tarfile.open(SHARED_DATA / "runs" / f"{name}.tar.xz") as archive:
             archive.extractall(folder)
-        ingest(folder / name, folder / "store")
+        assert ingest(folder / name, folder / "store").notes == []
         return read_folder(folder / name), folder / "store"
 
     return unpacked_and_stored
@@ -105,3 +106,17 @@ def test_pose_files(name, count, has_times):
 def test_bags_without_clouds_or_poses(tmp_path, name, cause):
     with pytest.raises(OptMapError, match=cause):
         ingest(FORMATS / "bags" / name, tmp_path / "store")
+
+
+@pytest.mark.parametrize(
+    "name", ["nclt_hdl32", "hall_os0", "hku_avia", "hku_visit_1", "hku_visit_2", "kitti_traffic"]
+)
+def test_no_false_alarm_and_no_reset_or_flight_missed(real, name):
+    scans, store = real(name)
+    report = check(store)
+    assert report.ok and report.agreement > 0.3
+    assert judge(scans[::3])[:2] == judge(scans[::12])[:2] == ([], [])
+    scans, half = scans[:160], min(len(scans), 160) // 2
+    assert judge(reset_at(scans, half, rigid(yaw=90)))[:2] == ([], [half])
+    flown = judge(reposed(scans, FLIGHTS["out and back"], half, half + half // 4))
+    assert flown[:2] == (list(range(half, half + half // 4)), [])

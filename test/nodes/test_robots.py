@@ -212,7 +212,8 @@ class TestOneTopic:
         others = (folder_bytes() - info(newest_run(robot.store)).bytes) * (bound == "max_folder_mb")
         assert robot.node.set(bound, 2.5 + others / 1e6).successful
         stopped = info(self.play(robot, scans[1:60]))
-        assert 30 < stopped.scans == stopped.scans_with_points < 60 and bound in robot.node.log
+        assert 30 < stopped.scans == stopped.scans_with_points < 60
+        assert int(robot.node.status["dropped_store_full"]) >= 60 - stopped.scans
         assert robot.node.set("thin_when_full", True).successful
         run = self.play(robot, scans[60:])
         thinned, result = info(run), distill(run, 200)

@@ -1,0 +1,50 @@
+"""An ingest with its check, against the same with the check's steps taken out."""
+
+import tempfile
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from unittest.mock import patch
+
+from benchmarks.inputs import FOLDER, kept, real_run
+from benchmarks.report import duration, print_table, side_by_side
+from optmap_ros import ingest
+from optmap_ros.lab.simulation import scenarios
+from optmap_ros.lab.simulation.sensors import SENSORS
+from optmap_ros.recording.checking.checker import Checker
+from support.runs import write_folder
+
+
+def _ingest(source: Path, checks: bool) -> None:
+    with ExitStack() as changes, tempfile.TemporaryDirectory(dir=FOLDER) as store:
+        if not checks:
+            first = "optmap_ros.recording.ingestion.choose_reading"
+            changes.enter_context(patch(first, lambda source, _: (source.readings[0], [], "")))
+            changes.enter_context(patch.object(Checker, "take", lambda _, scans: list(scans)))
+        assert not ingest(source, store).warnings
+
+
+def run() -> None:
+    drive = replace(scenarios.drive(step=0.7), sensor=SENSORS["os0_64"])
+    sources = {
+        "A simulated drive": kept("drive_files", lambda f: write_folder(f, list(drive.scans())))
+    }
+    if real_run("nclt_hdl32"):
+        sources["nclt_hdl32"] = FOLDER / "nclt_hdl32_files" / "nclt_hdl32"
+    rows = []
+    for name, source in sources.items():
+        rivals = (
+            lambda checks=checks, source=source: _ingest(source, checks) for checks in (True, False)
+        )
+        whole, bare = side_by_side(*rivals, rounds=3)
+        files = list((source / "scans").iterdir())
+        points = sum(file.stat().st_size for file in files) // 16 // len(files)
+        rows.append(
+            [
+                name,
+                f"{len(files):,} of {points:,} points",
+                *map(duration, (whole, bare)),
+                f"{1 - bare / whole:.0%}",
+            ]
+        )
+    print_table("Ingest", ["Run", "Scans", "With the check", "Without", "The check's share"], rows)
