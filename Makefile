@@ -63,4 +63,5 @@ bench: setup
 	$(IN_ENV) PYTHONPATH=test:$$PYTHONPATH python -m benchmarks.speed $(ARGS)
 
 experiments: setup
+	.venv/bin/pip install --quiet --disable-pip-version-check -r benchmarks/requirements.txt
 	$(IN_ENV) PYTHONPATH=test:$$PYTHONPATH python -m benchmarks.experiments $(ARGS)

@@ -1,4 +1,4 @@
-"""Two minutes of a 128-beam sensor's raw sweeps at 20 Hz over DDS, with a query every five seconds."""
+"""Two minutes of raw 128-beam sweeps at 20 Hz over DDS, with a query every five seconds."""
 
 import os
 import statistics

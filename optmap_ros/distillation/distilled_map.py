@@ -144,9 +144,10 @@ class DistilledMap:
 
     def export(self, folder: PathLike) -> None:
         """The chosen scans as a store, each with the weight of the scans it stands for."""
-        rows = np.sort(self._rows)
+        order = np.argsort(self._rows)
+        rows = self._rows[order]
         weights = represented_weights(self._catalog, self._ground, rows)
-        export_store(user_path(folder), self._catalog, rows, weights)
+        export_store(user_path(folder), self._catalog, rows, self._poses[order], weights)
 
     def preview(self, path: PathLike) -> None:
         """A picture from above of the map, the route and the chosen scans."""

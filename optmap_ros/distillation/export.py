@@ -19,14 +19,14 @@ def represented_weights(catalog: Catalog, ground: GroundSet, rows: Array) -> Arr
     return np.bincount(nearest, ground.objective.weights * ground.weights.sum(), len(rows))
 
 
-def export_store(folder: Path, catalog: Catalog, rows: Array, weights: Array) -> None:
+def export_store(folder: Path, catalog: Catalog, rows: Array, poses: Array, weights: Array) -> None:
     with new_folder(folder) as unfinished, closing(StoreWriter(unfinished)) as writer:
         writer.meta.update(frame=catalog.frame, weights=catalog.weights_identity)
-        for row, weight in zip(rows, weights.tolist(), strict=True):
+        for row, pose, weight in zip(rows, poses, weights.tolist(), strict=True):
             stamp = int(catalog.stamps[row])
             while writer.odometry_at(stamp) is not None:  # Two sensors may share an instant.
                 stamp += 1
-            pose, descriptor = catalog.poses[row], catalog.descriptors[row]
+            descriptor = catalog.descriptors[row]
             writer.append(
                 NewScan(stamp, pose, catalog.points(row), descriptor, weight, weight, True)
             )

@@ -115,3 +115,10 @@ def test_what_the_user_states_stands_with_a_warning(run, tmp_path):
     )
     assert "--cloud-frame world" in report.warnings[0]
     assert map_error(distill(tmp_path / "b", 5).points, run) > 1
+
+
+@pytest.mark.parametrize("turn", [rigid(pitch=15), rigid(yaw=180)])
+def test_a_mount_that_nothing_gives_is_warned_of_and_not_guessed(run, tmp_path, turn):
+    folder = write_folder(tmp_path / "run", reposed(run, lambda pose, _: pose @ turn))
+    report = ingest(folder, tmp_path / "store")
+    assert report.suspect == len(run) and "--sensor-pose" in report.warnings[0] and not report.notes

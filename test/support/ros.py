@@ -34,7 +34,7 @@ if os.environ.get("ROS_DISTRO") == "humble":
     os.environ["ROS_LOCALHOST_ONLY"] = "1"
 # Parallel workers share a parent, and each needs a domain of its own.
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
-os.environ["ROS_DOMAIN_ID"] = str(20 + (os.getppid() * 8 + _WORKER) % 80)
+os.environ["ROS_DOMAIN_ID"] = str(20 + (os.getppid() * 2 + _WORKER) % 79)
 
 
 def wait_for(condition, explain=lambda: ""):

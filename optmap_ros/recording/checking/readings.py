@@ -75,10 +75,9 @@ def _with_best_clock(best: Candidate, sample: Sample) -> Candidate:
     if sample.shares_stamps(best.reading) and not best.offset or best.lines:
         return best
     base = best.unshifted()
-    if not sample.is_sound(best):
-        found = sample.best_offset(base, _other_clocks(base, sample))
-        if found is not None and sample.is_clearly_better(_shifted(base, found), best):
-            best = _shifted(base, found)
+    found = sample.best_offset(base, _other_clocks(base, sample))
+    if found is not None and sample.is_clearly_better(_shifted(base, found), best):
+        best = _shifted(base, found)
     # A raw sweep seems to be of its middle, which is no fault of the clocks.
     margin = 0.9 if best.offset % SECOND else 0.6
     if not best.reading.clouds[0].has_times or best.offset % SECOND:
@@ -88,6 +87,20 @@ def _with_best_clock(best: Candidate, sample: Sample) -> Candidate:
                 break
             best, margin = best if finer is None else _shifted(base, _rounded(finer)), 0.99
     return best if best.offset else base
+
+
+def _mount_fault(base: Candidate, best: Candidate, sample: Sample) -> str:
+    """Advice, if turning the sensor on its mount betters `base`, and does as well as `best`.
+
+    A slight turn shows at no one place, but does over all of them.
+    """
+    turned = [base._replace(turn=turn) for turn, _ in remedies.TURNS]
+    winner = sample.best_of([base, *turned], finely=False)
+    if winner is base or sample.is_clearly_better(best, winner):
+        return ""
+    return next(
+        text for each, (_, text) in zip(turned, remedies.TURNS, strict=True) if each is winner
+    )
 
 
 def _applied(candidate: Candidate) -> Reading:
@@ -128,7 +141,12 @@ def choose_reading(source: Source, settings: IngestSettings) -> Chosen:
     rival = sample.best_of(
         [best, *(c for c in candidates if not c.reading.is_allowed)], finely=False
     )
-    fault = sample.fault_of(best)
+    fault = sample.fault_of(best) or _mount_fault(best, best, sample)
+    # A route that doubles back can make a wrong mount look like another clock, or inverted poses.
+    if not best.body and (best.change or best.lines or best.offset):
+        plain = Candidate(best.reading)
+        if advice := _mount_fault(plain, best, sample):
+            best, fault = given[0] if plain.reading is first else plain, advice
     if rival is not best and not sample.is_sound(best):
         flag = f"try {rival.reading.flag}, or " * bool(rival.reading.flag)
         fault = (
@@ -139,5 +157,5 @@ def choose_reading(source: Source, settings: IngestSettings) -> Chosen:
         flags = " or ".join(dict.fromkeys(c.reading.flag for c in doubtful))
         raise OptMapError(f"the scans cannot tell how to read the poses; settle it with {flags}")
     flag = f" ({best.reading.flag})" * bool(best.reading.flag and best.reading is not first)
-    is_news = best != given[0] or best.reading.is_guess
+    is_news = best is not given[0] or best.reading.is_guess
     return Chosen(_applied(best), [f"the scans agree best with {best.name}{flag}"] * is_news, fault)

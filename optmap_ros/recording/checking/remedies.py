@@ -25,16 +25,29 @@ def _reordered(order: list[int]) -> Callable[[Array, Array], Array]:
     return lambda body, mount: pose_from_vector(pose_to_vector(body)[[0, 1, 2, *order]]) @ mount
 
 
-def _turned(roll: float, yaw: float) -> Remedy:
-    turn = pose_from_euler([0, 0, 0], np.radians([roll, 0, yaw]))
-    how = f"upside down, {yaw:g}° about its axis," if roll else f"by about {yaw:g}°"
-    return Remedy(
-        f"the sensor seems to be mounted turned {how} from the poses' frame; give its mount, such "
-        f"as --sensor-pose '0 0 0 {np.radians(roll):.3g} 0 {np.radians(yaw):.3g}'",
-        lambda body, mount: body @ mount @ turn,
+def _turn(roll: float, pitch: float, yaw: float) -> tuple[Array, str]:
+    angles = np.radians([roll, pitch, yaw])
+    return pose_from_euler([0, 0, 0], angles), (
+        "the sensor seems to be turned from the poses' frame; give its mount, which is roughly "
+        "--sensor-pose '0 0 0 {:.3g} {:.3g} {:.3g}'".format(*angles)
     )
 
 
+def _remounted(turn: Array, advice: str) -> Remedy:
+    return Remedy(advice, lambda body, mount: body @ mount @ turn)
+
+
+_LARGE_TURNS = [
+    _turn(0, 0, 180),
+    _turn(0, 0, 90),
+    _turn(0, 0, -90),
+    _turn(180, 0, 0),
+    _turn(180, 0, 180),
+]
+TURNS = [
+    *_LARGE_TURNS,
+    *(_turn(*angle * axis) for angle in (15, -15, 35, -35) for axis in np.eye(3)),
+]
 _ORDER = "the quaternions' w seems to be at the other end; try --quaternion-order"
 UNKNOWN = (
     "the likeliest causes are a sensor mounted away from the poses' frame (--sensor-pose), clocks "
@@ -47,8 +60,7 @@ NO_MOUNT = Remedy(
 )
 REMEDIES = (
     NO_MOUNT,
-    *(_turned(0, yaw) for yaw in (180, 90, -90)),
-    *(_turned(180, yaw) for yaw in (0, 180)),
+    *(_remounted(*turn) for turn in _LARGE_TURNS),
     Remedy(
         "the poses seem to be inverted: world to sensor", lambda body, mount: invert(body) @ mount
     ),

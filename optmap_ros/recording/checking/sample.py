@@ -23,6 +23,7 @@ from optmap_ros.recording.checking.auditor import (
     are_comparable,
     fault_between,
     verdict,
+    with_ground,
 )
 from optmap_ros.recording.mounts import Mounts
 from optmap_ros.recording.scan import Scan
@@ -43,6 +44,7 @@ class Candidate(NamedTuple):
     change: Callable[[Array], Array] | None = None  # Of the poses.
     body: str = ""  # The frame that they describe.
     lines: int = 0  # How much later in its file each scan's pose stands.
+    turn: Array | None = None  # Of the sensor on its mount.
     offset: int = 0  # Nanoseconds added to the clouds' stamps.
 
     @property
@@ -160,9 +162,9 @@ class Sample:
     def _mount(self, candidate: Candidate) -> Array:
         reading, lead = candidate.reading, self._clouds[0]
         frames = reading.poses[-1][2:4] if reading.poses else (reading.world_frame, lead.frame)
-        return self._mounts.of(
-            lead, frames[0], candidate.body or frames[1], self.presumes_world(reading)
-        ).pose
+        child, in_world = candidate.body or frames[1], self.presumes_world(reading)
+        mount = self._mounts.of(lead, frames[0], child, in_world).pose
+        return mount if candidate.turn is None else mount @ candidate.turn
 
     def _motions(self, candidate: Candidate, shifts: Sequence[float] = (0,)) -> tuple[Array, Array]:
         """From the later scan of each pair to the earlier, and whether that is known."""
@@ -203,7 +205,9 @@ class Sample:
         found = np.full(known.shape, np.nan)
         for place, (earlier, later) in enumerate(zip(sketches[::2], sketches[1::2], strict=True)):
             if earlier and later and known[:, place].any():
-                found[:, place] = shares([(earlier, np.eye(4))], later, motions[:, place])
+                found[:, place] = shares(
+                    [(earlier, np.eye(4))], with_ground(later), motions[:, place]
+                )
         return np.where(known, found, np.nan)
 
     def _score(self, candidate: Candidate) -> Array:
@@ -232,9 +236,10 @@ class Sample:
         as_world = self._shares(local, *self._motions(Candidate(self._first)))[0]
         as_sensor = self._score(Candidate(self._first))
         # In a corridor, scans agree as they are too. But only world points move with the sensor.
-        follows = (middles - sensors).var(axis=0).sum() < 1.2 * middles.var(axis=0).sum()
+        follows = middles.var(axis=0).sum() > 0.15 * sensors.var(axis=0).sum()
         if follows and _mean(as_world) > 0.2 and _is_clear(as_world, as_sensor):
-            return True
+            # Scans of a slow sensor agree better as they are than under wrong poses, but not well.
+            return None if self._audited(poses, np.eye(4), local, as_world, 0.25) else True
         return False if _is_clear(as_sensor, as_world) and _mean(as_sensor) > 0.2 else None
 
     def is_clearly_better(self, candidate: Candidate, than: Candidate) -> bool:
@@ -245,24 +250,25 @@ class Sample:
 
     def fault_of(self, candidate: Candidate) -> str:
         """Advice, if at most places another pose fits clearly better than the candidate's."""
+        if not self._pairs:
+            return ""
         if id(candidate) not in self._faults:
-            self._faults[id(candidate)] = self._audited(candidate)
+            poses, mount = self._poses(candidate, self._pairs)[0], self._mount(candidate)
+            fault = self._audited(poses, mount, self._sketches, self._score(candidate), 0.6)
+            self._faults[id(candidate)] = fault
         return self._faults[id(candidate)]
 
-    def _audited(self, candidate: Candidate) -> str:
-        places = spread(np.flatnonzero(np.isfinite(self._score(candidate))), _AUDITED_PLACES)
-        if not len(places):
-            return ""
-        poses, mount = self._poses(candidate, self._pairs)[0], self._mount(candidate)
+    def _audited(
+        self, poses: Array, mount: Array, sketches: list[Any], score: Array, share: float
+    ) -> str:
+        parts = zip(self._pairs, self._points, poses, sketches, strict=True)
         scans = [
-            (Scan(cloud.stamp, points, pose, mount), sketched)
-            for cloud, points, pose, sketched in zip(
-                self._pairs, self._points, poses, self._sketches, strict=True
-            )
+            (Scan(cloud.stamp, points, pose, mount), each) for cloud, points, pose, each in parts
         ]
-        pairs: list[Any] = [scans[2 * place : 2 * place + 2] for place in places]
+        places = spread(np.flatnonzero(np.isfinite(score)), _AUDITED_PLACES)
+        pairs = [scans[2 * place : 2 * place + 2] for place in places]
         return verdict(
-            Counter(fault_between(*pair) for pair in pairs if are_comparable(*pair)), 0.6
+            Counter(fault_between(*pair) for pair in pairs if are_comparable(*pair)), share
         )
 
     def is_sound(self, candidate: Candidate) -> bool:
@@ -355,9 +361,9 @@ class Sample:
 
 def _is_clear(ours: Array, theirs: Array) -> bool:
     both = np.isfinite(ours) & np.isfinite(theirs)
-    ours, theirs = ours[both], theirs[both]
-    if not len(ours) or (ours > theirs).sum() < 3 * (ours < theirs - 0.03).sum():
+    gains = np.sort(ours[both] - theirs[both])
+    if not len(gains) or (gains > 0).sum() < 3 * (gains < -0.03).sum():
         return False
-    return bool(
-        ours.mean() > max(theirs.mean() + (0.04 if len(ours) > 3 else 0.15), 1.1 * theirs.mean())
-    )
+    # A few places may differ for another reason, such as a pose that flies off.
+    usual = gains[: len(gains) - len(gains) // 8].mean()
+    return bool(usual > max(0.03 if len(gains) > 3 else 0.15, 0.06 * theirs[both].mean()))
