@@ -96,7 +96,7 @@ def _mount_fault(base: Candidate, best: Candidate, sample: Sample) -> str:
     """
     turned = [base._replace(turn=turn) for turn, _ in remedies.TURNS]
     winner = sample.best_of([base, *turned], finely=False)
-    if winner is base or sample.is_clearly_better(best, winner):
+    if winner is base or sample.gain(best, winner) > 0.01:
         return ""
     return next(
         text for each, (_, text) in zip(turned, remedies.TURNS, strict=True) if each is winner
@@ -138,15 +138,15 @@ def choose_reading(source: Source, settings: IngestSettings) -> Chosen:
     given = [Candidate(reading) for reading in source.readings]
     candidates = [*given, *(v for base in given[:4] for v in _variations(base, sample, settings))]
     best = _with_best_clock(sample.best_of([c for c in candidates if c.reading.is_allowed]), sample)
-    rival = sample.best_of(
-        [best, *(c for c in candidates if not c.reading.is_allowed)], finely=False
-    )
     fault = sample.fault_of(best) or _mount_fault(best, best, sample)
     # A route that doubles back can make a wrong mount look like another clock, or inverted poses.
     if not best.body and (best.change or best.lines or best.offset):
         plain = Candidate(best.reading)
         if advice := _mount_fault(plain, best, sample):
             best, fault = given[0] if plain.reading is first else plain, advice
+    rival = sample.best_of(
+        [best, *(c for c in candidates if not c.reading.is_allowed)], finely=False
+    )
     if rival is not best and not sample.is_sound(best):
         flag = f"try {rival.reading.flag}, or " * bool(rival.reading.flag)
         fault = (

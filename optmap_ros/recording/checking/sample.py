@@ -282,7 +282,7 @@ class Sample:
         best = candidates[0]
         for candidate in candidates[1:]:
             best = candidate if self.is_clearly_better(candidate, best) else best
-        close = [c for c in candidates if c is not best and self._gain(c, best) > -0.02]
+        close = [c for c in candidates if c is not best and self.gain(c, best) > -0.02]
         for candidate in close[: _FINE_RIVALS * finely]:
             if (
                 np.isfinite(self._score(candidate)).sum()
@@ -302,7 +302,7 @@ class Sample:
             if rival.reading.flag != best.reading.flag
         )
 
-    def _gain(self, candidate: Candidate, over: Candidate) -> float:
+    def gain(self, candidate: Candidate, over: Candidate) -> float:
         gains = self._score(candidate) - self._score(over)
         return _mean(gains) if np.isfinite(gains).any() else -1.0
 
