@@ -105,7 +105,7 @@ def compare(
     started = time.perf_counter()
     earlier = _distilled(first, query.before, query.k, "before")
     later = _distilled(second, query.after, query.k, "after")
-    origin, notes = earlier.origin, []
+    origin, notes = earlier.origin, [*dict.fromkeys([*first.run_notes, *second.run_notes])]
     if first is second and (shared := len(np.intersect1d(earlier.stamps_ns, later.stamps_ns))):
         notes.append(f"the windows overlap, and {shared} scans are in both submaps")
     if earlier.frame != later.frame:
@@ -155,6 +155,7 @@ def detect_changes(
     threshold: float = 0.0,
     align: bool = False,
     progress: Progress = silently,
+    run: int = 0,
     **place: Any,
 ) -> Changes:
     """Compare two windows of one store, or two stores in one frame.
@@ -176,5 +177,5 @@ def detect_changes(
     query = ChangeQuery(
         before=during(before), after=during(after), k=k, threshold=threshold, align=align
     )
-    distillers = [Distiller(name) for name in names]
+    distillers = [Distiller(name, run=run) for name in names]
     return compare(distillers[0], distillers[-1], query, progress)

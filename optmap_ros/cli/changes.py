@@ -13,6 +13,7 @@ from optmap_ros.cli.options import (
     picture_option,
     place_options,
     report,
+    run_option,
 )
 from optmap_ros.core.limits import SUBMAP_SCANS
 from optmap_ros.core.progress import progress_bar
@@ -30,6 +31,7 @@ from optmap_ros.core.progress import progress_bar
 @click.option("--threshold", default=0.0, help="The least change in metres. 0: by the density.")
 @click.option("--align", is_flag=True, help="Register the passes' scans first, to remove drift.")
 @click.option("-o", "--output", type=PATH, help="Save the changed points (.pcd or .ply).")
+@run_option
 @picture_option
 @json_option
 def command(output: Path | None, preview: Path | None, as_json: bool, **query: Any) -> None:

@@ -50,6 +50,13 @@ class Describer:
             raise OptMapError(f"the weights {path} hold NaN or infinity")
         self.identity = hashlib.sha256(content).hexdigest()[:16]
         self.network.eval().to(self._device)
+        try:
+            torch.from_numpy(np.zeros(1))
+        except RuntimeError as error:
+            raise OptMapError(
+                f"torch {torch.__version__} cannot use NumPy {np.__version__}; "
+                "`pip install 'numpy<2'`"
+            ) from error
 
     def describe(self, points: Array) -> Array:
         """The unit descriptor of finite n x 4 sensor-frame points."""

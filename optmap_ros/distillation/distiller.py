@@ -25,7 +25,7 @@ from optmap_ros.distillation.merging import merge
 from optmap_ros.distillation.occupancy import occupancy_grid
 from optmap_ros.distillation.query import Query
 from optmap_ros.store.catalog import Catalog
-from optmap_ros.store.runs import named_run
+from optmap_ros.store.runs import named_run, run_note
 
 Stores = PathLike | Sequence[PathLike]
 _TRIES_BEFORE_CHECKING_ALL = 3
@@ -59,6 +59,12 @@ class Distiller:
         if not folders or len(transforms) not in (0, len(folders)):
             raise OptMapError(f"{len(transforms)} transforms do not fit {len(folders)} stores")
         self.catalog = Catalog(folders, [_rigid(transform) for transform in transforms])
+
+    @property
+    def run_notes(self) -> list[str]:
+        """Which run each store is, of a folder with several."""
+        pairs = zip(self._roots, self.catalog.sources, strict=True)
+        return [note for root, source in pairs for note in run_note(root, source.folder)]
 
     @classmethod
     def of_run(cls, root: Path, folder: Path) -> "Distiller":
@@ -109,7 +115,7 @@ class Distiller:
             notes=[
                 *notes.on_the_query(query, len(rows), choice.coverage),
                 *notes.on_the_stores(catalog, origin),
-                *notes.on_the_runs(catalog, self._roots),
+                *self.run_notes,
                 *merged.notes,
                 *fitted.notes,
             ],

@@ -1,7 +1,6 @@
 """What an answer must say beside its map."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from optmap_ros.distillation.eligibility import rows_within
 from optmap_ros.distillation.query import Query
 from optmap_ros.store.catalog import Catalog
 from optmap_ros.store.index import frame_of
-from optmap_ros.store.runs import run_note
 
 
 def on_the_query(query: Query, eligible: int, coverage: float) -> Iterator[str]:
@@ -37,11 +35,6 @@ def on_the_stores(catalog: Catalog, origin: Array) -> Iterator[str]:
         yield f"the frames {', '.join(sorted(map(str, frames)))} were taken to be the same"
     if origin.any():
         yield "points are relative to the origin {:.0f} {:.0f} {:.0f}".format(*origin)
-
-
-def on_the_runs(catalog: Catalog, roots: list[Path]) -> Iterator[str]:
-    for root, source in zip(roots, catalog.sources, strict=True):
-        yield from run_note(root, source.folder)
 
 
 def on_suspects(catalog: Catalog, query: Query, eligible: Array, chosen: Array) -> list[str]:

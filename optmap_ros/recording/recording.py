@@ -68,6 +68,8 @@ class Recording:
 
     def note_mount(self, mount: Array) -> None:
         """The sensor in the frame that corrected trajectories describe, for every scan."""
+        if np.array_equal(mount, self._mount):
+            return
         self._mount = np.array(mount, np.float64)
         self.commit()
         with self.writer.transaction():

@@ -13,6 +13,7 @@ from optmap_ros.core.stamps import SECOND
 from optmap_ros.recording.checking import remedies
 from optmap_ros.recording.checking.sample import Candidate, Sample
 from optmap_ros.sources.messages import stamped_poses, trajectory_of
+from optmap_ros.sources.point_times import LONGEST_SWEEP
 from optmap_ros.sources.poses.transform_tree import TransformTree
 from optmap_ros.sources.source import Reading, Source
 
@@ -76,9 +77,11 @@ def _with_best_clock(best: Candidate, sample: Sample) -> Candidate:
         return best
     base = best.unshifted()
     found = sample.best_offset(base, _other_clocks(base, sample))
-    if found is not None and sample.is_clearly_better(_shifted(base, found), best):
-        best = _shifted(base, found)
     # A raw sweep seems to be of its middle, which is no fault of the clocks.
+    if found is not None and abs(found) > LONGEST_SWEEP * best.reading.clouds[0].has_times:
+        best = (
+            _shifted(base, found) if sample.is_clearly_better(_shifted(base, found), best) else best
+        )
     margin = 0.9 if best.offset % SECOND else 0.6
     if not best.reading.clouds[0].has_times or best.offset % SECOND:
         for reach in (sample.duration_of_baseline / 3, sample.duration_of_baseline / 20):
