@@ -22,8 +22,9 @@ def _import_open3d() -> Any:
         import open3d
     except (ImportError, OSError) as error:
         raise OptMapError(
-            f"the simulator needs Open3D, which cannot be loaded ({error}): install the extra `simulation`, "
-            "and on Debian and Ubuntu `apt install libusb-1.0-0 libgl1 libegl1 libgomp1`"
+            f"the simulator needs Open3D, which cannot be loaded ({error}): install the extra "
+            "`simulation`, and on Debian and Ubuntu `apt install libusb-1.0-0 libgl1 libegl1 "
+            "libgomp1`"
         ) from error
     return open3d
 
