@@ -16,6 +16,7 @@ rosidl_generate_interfaces(${PROJECT_NAME}
   msg/TimeWindow.msg
   srv/DetectChanges.srv
   srv/Distill.srv
+  srv/Locate.srv
   DEPENDENCIES builtin_interfaces geometry_msgs sensor_msgs
 )
 

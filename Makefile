@@ -30,7 +30,7 @@ $(BUILT): $(RUNNABLE) CMakeLists.txt package.xml $(wildcard msg/* srv/* config/*
 	$(IN_ENV) { python -m optmap_ros.warm_up & python -m colcon build --paths . --symlink-install \
 		--cmake-args -DPython3_EXECUTABLE="$$VIRTUAL_ENV/bin/python" -Wno-dev && wait $$!; }
 	@# Installing again links numba's cache too, so that it is compiled only once.
-	$(IN_ENV) cmake --install build/optmap >/dev/null
+	$(IN_ENV) cd build/optmap && cmake --install . >/dev/null
 	rm -f install/built-*
 	touch $@
 

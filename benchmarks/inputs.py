@@ -29,19 +29,19 @@ def kept(name: str, build: Callable[[Path], object]) -> Path:
     return FOLDER / name
 
 
-def long_drive() -> Path:
+def long_route() -> scenarios.Run:
     """Up and down the streets of a town, then across them, so that the route crosses itself."""
+    streets = [(90 * i, 900 * ((i + end) % 2)) for i in range(11) for end in (0, 1)]
+    corners = [*streets, *((900 - y, 900 - x) for x, y in streets)]
+    length = np.linalg.norm(np.diff(corners, axis=0), axis=1).sum()
+    route = routes.through(corners, length / LARGEST_RUN)[:LARGEST_RUN]
+    town = worlds.town(route, np.random.default_rng(1))
+    return scenarios.Run(town, routes.poses_along(route), Sensor(32, 256))
 
-    def build(store: Path) -> None:
-        streets = [(90 * i, 900 * ((i + end) % 2)) for i in range(11) for end in (0, 1)]
-        corners = [*streets, *((900 - y, 900 - x) for x, y in streets)]
-        length = np.linalg.norm(np.diff(corners, axis=0), axis=1).sum()
-        route = routes.through(corners, length / LARGEST_RUN)[:LARGEST_RUN]
-        town = worlds.town(route, np.random.default_rng(1))
-        run = scenarios.Run(town, routes.poses_along(route), Sensor(32, 256))
-        record(store, run.scans(), reduction_threshold=0.19)  # For the paper's 12,000 reduced.
 
-    return kept("long_drive", build)
+def long_drive() -> Path:
+    """The threshold is for the paper's 12,000 reduced scans."""
+    return kept("long_drive", lambda s: record(s, long_route().scans(), reduction_threshold=0.25))
 
 
 def ten_long_drives() -> Path:

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from optmap_ros.distillation.distiller import Distiller, distill
     from optmap_ros.distillation.query import Query
     from optmap_ros.outputs.omap.unpacking import UnpackedMap, unpack
+    from optmap_ros.places.aligning import Alignment, align
+    from optmap_ros.places.locating import Locations, locate
     from optmap_ros.recording.checking.store_check import CheckReport, check
     from optmap_ros.recording.ingestion import IngestReport, ingest
     from optmap_ros.recording.maintenance import correct, redescribe
@@ -20,24 +22,28 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Alignment",
     "Changes",
     "CheckReport",
     "DistilledMap",
     "Distiller",
     "IngestReport",
     "IngestSettings",
+    "Locations",
     "OptMapError",
     "Query",
     "Recording",
     "RejectedScanError",
     "StoreInfo",
     "UnpackedMap",
+    "align",
     "check",
     "correct",
     "detect_changes",
     "distill",
     "info",
     "ingest",
+    "locate",
     "redescribe",
     "unpack",
     "verify",
@@ -57,6 +63,8 @@ _HOMES = {
     "recording.recording": ("Recording",),
     "core.settings": ("IngestSettings",),
     "outputs.omap.unpacking": ("UnpackedMap", "unpack"),
+    "places.aligning": ("Alignment", "align"),
+    "places.locating": ("Locations", "locate"),
     "store.summary": ("StoreInfo", "info", "verify"),
 }
 

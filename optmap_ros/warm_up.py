@@ -17,16 +17,15 @@ def _scan(rng: np.random.Generator) -> Array:
 def warm_up_recording() -> None:
     from optmap_ros.core.points import measured_points
     from optmap_ros.core.sweeps import unsmeared
-    from optmap_ros.core.voxel_samples import sample_voxels
-    from optmap_ros.descriptor.range_image import range_image
+    from optmap_ros.descriptor.polar_view import polar_view
     from optmap_ros.matching.agreement import best_fit, sketch
     from optmap_ros.store import codec
+    from optmap_ros.store.packing import pack
 
     scan = _scan(np.random.default_rng(0))
     measured_points(scan.astype(np.float64))
-    range_image(measured_points(scan))
-    sample_voxels(scan, np.eye(4))
-    codec.decode(np.frombuffer(codec.encode(scan), np.uint8))
+    polar_view(measured_points(np.tile(scan, (100, 1))))
+    codec.decode(np.frombuffer(pack(scan, np.eye(4)).block, np.uint8))
     unsmeared(scan, scan[:, 0].copy(), 0.0, 1.0, np.array([np.eye(4)] * 2))
     sketched = sketch(scan)
     best_fit([(sketched, np.eye(4))], sketched, [np.eye(4)])

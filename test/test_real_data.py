@@ -6,11 +6,22 @@ from functools import cache
 import numpy as np
 import pytest
 
-from optmap_ros import Distiller, OptMapError, check, detect_changes, distill, info, ingest
+from optmap_ros import (
+    Distiller,
+    OptMapError,
+    align,
+    check,
+    detect_changes,
+    distill,
+    info,
+    ingest,
+    locate,
+)
 from optmap_ros.lab.evaluation import Truth
 from optmap_ros.lab.simulation.scene import Box
 from optmap_ros.sources.folders.scan_files import read_scan
 from optmap_ros.sources.poses.pose_files import read_poses
+from support import places
 from support.faults import FLIGHTS, judge, reposed, reset_at, rigid
 from support.runs import SHARED_DATA, map_error, read_folder, record
 
@@ -120,3 +131,39 @@ def test_no_false_alarm_and_no_reset_or_flight_missed(real, name):
     assert judge(reset_at(scans, half, rigid(yaw=90)))[:2] == ([], [half])
     flown = judge(reposed(scans, FLIGHTS["out and back"], half, half + half // 4))
     assert flown[:2] == (list(range(half, half + half // 4)), [])
+
+
+def test_revisits_are_recalled_and_located(real, tmp_path):
+    scans, store = real("nclt_hdl32")
+    catalog = Distiller(store).catalog
+    assert places.descriptor_recall(catalog.positions, catalog.descriptors) >= 0.8
+    first, second = scans[:570], scans[570:]
+    revisits = places.revisits_of(first, second)
+    asked = revisits + second[60::40]
+    found = locate(record(tmp_path / "first", first), [points for _, points, _ in asked]).poses
+    assert sum(pose is not None for pose in found[: len(revisits)]) >= 0.9 * len(revisits)
+    pairs = zip(found, asked, strict=True)
+    assert all(pose is None or places.is_right(pose, scan[2]) for pose, scan in pairs)
+
+
+def test_the_twin_wing_of_a_building_is_not_taken_for_the_stored_one(real, tmp_path):
+    scans = real("hku_avia")[0]
+    found = locate(record(tmp_path, scans[:230]), [points for _, points, _ in scans[355:380]])
+    assert max(found.overlaps) > 0.8 and all(pose is None for pose in found.poses)
+
+
+def test_two_visits_are_aligned_whole_and_as_exports(real, tmp_path):
+    first, scans = real("hku_visit_1")[1], places.moved(real("hku_visit_2")[0])
+    pairs = [[first, record(tmp_path / "second", scans)], [tmp_path / "a", tmp_path / "b"]]
+    for store, export in zip(*pairs, strict=True):
+        distill(store, 40).export(export)
+    for pair in pairs:
+        found = align(*pair)
+        metres, degrees = places.error(found.transform @ places.ELSEWHERE, np.eye(4))
+        # The visits began at about one place, turned by some degrees.
+        assert metres < 0.5 and degrees < 6 and found.error < 0.1 and found.overlap > 0.8
+
+
+def test_dense_scans_take_at_most_three_bytes_a_point(real):
+    summary = info(real("kitti_traffic")[1])
+    assert summary.bytes <= 3 * summary.points

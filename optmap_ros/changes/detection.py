@@ -30,6 +30,9 @@ from optmap_ros.distillation.distilled_map import DistilledMap
 from optmap_ros.distillation.distiller import Distiller, Stores
 from optmap_ros.distillation.eligibility import eligible_rows, in_place
 from optmap_ros.distillation.query import Query, Region
+from optmap_ros.places.aligning import Alignment, align_atlases
+from optmap_ros.places.atlas import Atlas
+from optmap_ros.places.consensus import NoSharedPlaceError, trial
 
 _SIGHT = 10.0  # Metres outside the region from which scans are drawn, if it holds too few.
 _MANY_OBJECTS = 5
@@ -68,10 +71,24 @@ def _submap(distilled: DistilledMap, origin: Array) -> Submap:
     return Submap(points, poses, distilled.scans)
 
 
+def _far_apart(first: Distiller, second: Distiller, progress: Progress) -> Alignment | None:
+    """The way between their frames, if the places that they share tell of one."""
+    if not len(first.catalog) or not len(second.catalog):
+        return None
+    atlases = Atlas(first.catalog, progress), Atlas(second.catalog, progress)
+    as_given = trial(*atlases, np.eye(4))
+    if len(as_given.agreeing) > max(2, 4 * as_given.contradicting):
+        return None
+    try:
+        return align_atlases(*atlases, progress)
+    except NoSharedPlaceError:
+        return None
+
+
 def _aligned(before: Submap, after: Submap, progress: Progress) -> tuple[Submap, Submap, str]:
     poses = aligned_poses(before, after, progress)
     if poses is None:
-        raise OptMapError("the passes overlap too little to align; are they in one frame?")
+        raise OptMapError("the passes overlap too little to align; are they of one place?")
     moved = np.linalg.norm((poses[1] - after.poses)[:, :3, 3], axis=1).mean()
     with ThreadPoolExecutor(2) as threads:
         before, after = threads.map(under, (before, after), poses)
@@ -102,13 +119,16 @@ def compare(
     regions = (query.before, query.after)
     if first is second and not all(len(r.windows) + len(r.relative_windows) for r in regions):
         raise OptMapError("give a before and an after window, or two stores")
-    started = time.perf_counter()
+    started, alignments = time.perf_counter(), []
+    if query.align and first is not second and (found := _far_apart(first, second, progress)):
+        second, alignments = second.moved(found.transform), [found]
     earlier = _distilled(first, query.before, query.k, "before")
     later = _distilled(second, query.after, query.k, "after")
     origin, notes = earlier.origin, [*dict.fromkeys([*first.run_notes, *second.run_notes])]
     if first is second and (shared := len(np.intersect1d(earlier.stamps_ns, later.stamps_ns))):
         notes.append(f"the windows overlap, and {shared} scans are in both submaps")
-    if earlier.frame != later.frame:
+    notes += [found.headline for found in alignments]
+    if earlier.frame != later.frame and not alignments:
         notes.append(f"the frames {earlier.frame} and {later.frame} were taken to be the same")
     before, after = _submap(earlier, origin), _submap(later, origin)
     if query.align:
@@ -129,6 +149,7 @@ def compare(
             [(before, after), (after, before)],
         )
     doubts = [
+        *(text for found in alignments for text in found.warnings),
         *(f"before: {text}" for text in earlier.warnings),
         *(f"after: {text}" for text in later.warnings),
         *_doubts(before, after, appeared + disappeared, query, progress),
@@ -158,7 +179,7 @@ def detect_changes(
     run: int = 0,
     **place: Any,
 ) -> Changes:
-    """Compare two windows of one store, or two stores in one frame.
+    """Compare two windows of one store, or two stores, which need `align` unless in one frame.
 
     `place` is `balls`, `polygon` and `polygon_margin`. `relative` windows are as in `Query`.
     """

@@ -27,7 +27,10 @@ def _placements(stores: tuple[Path, ...], transforms: tuple[tuple[Path, str], ..
     from optmap_ros.core.geometry import parse_pose
 
     folders = [user_path(store).resolve() for store in stores]
-    placements = {user_path(s).resolve(): parse_pose(text, "--transform") for s, text in transforms}
+    placements = {
+        user_path(store).resolve(): text if text == "auto" else parse_pose(text, "--transform")
+        for store, text in transforms
+    }
     if unknown := placements.keys() - set(folders):
         raise OptMapError(f"--transform names {unknown.pop()}, which is not among the stores")
     return [placements.get(folder) for folder in folders]
@@ -70,8 +73,8 @@ def _format(output: Path | None, tiles: float | None) -> str:
     "transforms",
     type=(PATH, str),
     multiple=True,
-    metavar="STORE 'X Y Z ROLL PITCH YAW'",
-    help="That store's frame in the shared one; may be repeated.",
+    metavar="STORE 'X Y Z ROLL PITCH YAW'|auto",
+    help="That store's frame in the shared one, or auto to find it; may be repeated.",
 )
 @click.option(
     "-o", "--output", type=PATH, help="Save the map: .pcd, .ply, .las, .laz, .omap or .yaml."

@@ -6,6 +6,7 @@ import click
 
 from optmap_ros import __version__
 from optmap_ros.cli import (
+    align,
     changes,
     check,
     correct,
@@ -13,6 +14,7 @@ from optmap_ros.cli import (
     evaluate,
     info,
     ingest,
+    locate,
     redescribe,
     train,
     unpack,
@@ -26,7 +28,8 @@ def optmap() -> None:
     """Keep a LiDAR run in a store, and distil the k scans that best represent it."""
 
 
-for verb in (ingest, distill, unpack, changes, info, check, evaluate, train, redescribe, correct):
+_ON_MAPS = (distill, unpack, changes, locate, align, evaluate)
+for verb in (ingest, info, check, correct, train, redescribe, *_ON_MAPS):
     optmap.add_command(verb.command)
 
 

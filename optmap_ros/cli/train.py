@@ -15,8 +15,8 @@ _COUNT = click.IntRange(1)
 @click.command("train")
 @click.argument("store", type=PATH, required=False)
 @click.option("-o", "--output", type=PATH, default="weights.safetensors", show_default=True)
-@click.option("--groups", type=_COUNT, help="Of 32 scans each.  [default: 800; with STORE, 40]")
-@click.option("--steps", type=_COUNT, help="Of training.  [default: 5000; with STORE, 300]")
+@click.option("--groups", type=_COUNT, help="Of 32 scans each.  [default: 900; with STORE, 40]")
+@click.option("--steps", type=_COUNT, help="Of training.  [default: 2500; with STORE, 300]")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @setting_options("weights", "device")
 def command(
@@ -37,7 +37,7 @@ def command(
     if store is None:
         if weights:
             raise OptMapError("--weights are where fine-tuning starts, so they need a STORE")
-        loss = train_on_simulation(output, groups or 800, steps or 5000, seed, device, progress_bar)
+        loss = train_on_simulation(output, groups or 900, steps or 2500, seed, device, progress_bar)
     else:
         catalog = Distiller(store).catalog
         start = Describer(user_path(weights) if weights else None, device)

@@ -15,6 +15,13 @@ class Column:
         self._buffer = np.empty((0, *row_shape), dtype)
         self._length = 0
 
+    @classmethod
+    def of(cls, values: Array) -> "Column":
+        """They are not copied until the column grows."""
+        column = cls(values.dtype)
+        column._buffer, column._length = values, len(values)
+        return column
+
     def __len__(self) -> int:
         return self._length
 

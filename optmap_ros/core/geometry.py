@@ -2,18 +2,28 @@
 
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError, RejectedScanError
+
+if TYPE_CHECKING:
+    from scipy.spatial.transform import Rotation
 
 MAX_COORDINATE = 1e8  # Metres: beyond UTM and earth-centred frames.
 LEVER = 10.0  # Metres: a typical range, at which a rotation is compared with a shift.
 
 
-def compose(positions: Array | Sequence[float], rotations: Rotation) -> Array:
+def _rotation() -> "type[Rotation]":
+    """On first use: the recorder must subscribe before SciPy would have loaded."""
+    from scipy.spatial.transform import Rotation
+
+    return Rotation
+
+
+def compose(positions: Array | Sequence[float], rotations: "Rotation") -> Array:
     matrices = rotations.as_matrix()
     poses = np.zeros((*matrices.shape[:-2], 4, 4))
     poses[..., :3, :3] = matrices
@@ -29,17 +39,17 @@ def pose_from_vector(vector: Array | Sequence[float]) -> Array:
         raise RejectedScanError("bad_pose", "the pose holds NaN, infinity or a huge number")
     if (np.linalg.norm(values[..., 3:], axis=-1) < 1e-3).any():
         raise RejectedScanError("bad_pose", "the pose has a zero quaternion")
-    return compose(values[..., :3], Rotation.from_quat(values[..., 3:]))
+    return compose(values[..., :3], _rotation().from_quat(values[..., 3:]))
 
 
 def pose_to_vector(poses: Array) -> Array:
-    quaternions = Rotation.from_matrix(poses[..., :3, :3]).as_quat()
+    quaternions = _rotation().from_matrix(poses[..., :3, :3]).as_quat()
     return np.concatenate([poses[..., :3, 3], quaternions], axis=-1)
 
 
 def pose_from_euler(position: Array | Sequence[float], angles: Array | Sequence[float]) -> Array:
     """Poses from roll, pitch and yaw in radians, about fixed axes as in ROS."""
-    return compose(position, Rotation.from_euler("xyz", angles))
+    return compose(position, _rotation().from_euler("xyz", angles))
 
 
 def parse_pose(text: str, name: str) -> Array:
@@ -68,10 +78,10 @@ def invert(poses: Array) -> Array:
 def blend(first: Array, second: Array, share: Array | float) -> Array:
     """The poses `share` of the way from first to second; a share above 1 extrapolates."""
     shares = np.asarray(share, np.float64)[..., None]
-    start = Rotation.from_matrix(first[..., :3, :3])
-    turn = (start.inv() * Rotation.from_matrix(second[..., :3, :3])).as_rotvec()
+    start = _rotation().from_matrix(first[..., :3, :3])
+    turn = (start.inv() * _rotation().from_matrix(second[..., :3, :3])).as_rotvec()
     positions = first[..., :3, 3] + shares * (second[..., :3, 3] - first[..., :3, 3])
-    return compose(positions, start * Rotation.from_rotvec(shares * turn))
+    return compose(positions, start * _rotation().from_rotvec(shares * turn))
 
 
 def separation(first: Array, second: Array, lever: float = LEVER) -> Array:

@@ -1,5 +1,6 @@
 """Living on a stock machine: beside a distribution's old packages, or with no writable home."""
 
+import ctypes
 import os
 import stat
 import sys
@@ -35,6 +36,12 @@ def spare_cache(name: str) -> Path | None:
     except OSError:
         return None
     return private / name
+
+
+def give_memory_back() -> None:
+    """glibc keeps what has been freed, in case it is wanted again."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def quieten_matplotlib() -> None:

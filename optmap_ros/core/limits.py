@@ -1,5 +1,8 @@
 """Fixed sizes, and limits set above real use."""
 
+from optmap_ros.core.errors import RejectedScanError
+
+MB = 10**6
 DESCRIPTOR_SIZE = 256
 MAX_RANGE = 2000.0  # Metres. A point farther from the sensor is no measurement.
 MIN_RANGE = 1e-3  # Metres. Drivers put no-returns at the origin.
@@ -10,3 +13,12 @@ MAX_MAP_POINTS = 200_000_000  # 3.2 GB. A PointCloud2 cannot hold more than 4 GB
 MAX_POINTS_READ = 2_000_000_000  # For one map, before it is cropped or voxelised.
 SUBMAP_SCANS = 60  # In each pass of a change detection, as in the paper.
 DEFAULT_K = 50  # Scans in a map for RViz or `save_map`, where no setting gives their number.
+
+
+def require_storable_count(count: int) -> None:
+    if count > MAX_POINTS_PER_SCAN:
+        raise RejectedScanError(
+            "too_many_points",
+            f"a scan of {count:,} points is above the limit of {MAX_POINTS_PER_SCAN:,}; "
+            "thin it with a voxel filter, or check that it is a scan and not a map",
+        )

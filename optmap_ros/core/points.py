@@ -5,7 +5,7 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
 from optmap_ros.core.errors import RejectedScanError
-from optmap_ros.core.limits import MAX_POINTS_PER_SCAN, MAX_RANGE, MIN_RANGE
+from optmap_ros.core.limits import MAX_RANGE, MIN_RANGE, require_storable_count
 
 _MAX_INTENSITY = 1e30
 
@@ -29,15 +29,6 @@ def _clean(points: Array, times: Array, sensor_pose: Array) -> tuple[Array, Arra
                 kept_times[count] = times[i]
             count += 1
     return kept[:count], kept_times[:count]
-
-
-def require_storable_count(count: int) -> None:
-    if count > MAX_POINTS_PER_SCAN:
-        raise RejectedScanError(
-            "too_many_points",
-            f"a scan of {count:,} points is above the limit of {MAX_POINTS_PER_SCAN:,}; "
-            "thin it with a voxel filter, or check that it is a scan and not a map",
-        )
 
 
 def measured_points(points: Array, sensor_pose: Array | None = None) -> Array:

@@ -4,7 +4,7 @@ Every voxel has a 32-bit hash and a scan keeps its lowest ones. Any two scans th
 which voxels are sampled, up to the lower of their ceilings.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ _SCATTER = 0x9E3779B1
 # The hashes that a query may cut the samples at, eight to each doubling. Every scan's place for
 # each is looked up once, as searching at query time would miss the cache at every step.
 _BOUNDS = np.append(0, 2 ** np.linspace(14, 32, 18 * 8 + 1)).round().astype(np.int64)
+_COLUMNS = ("ids", "starts", "ceilings", "voxels", "hash_of_id", "_below")
 
 
 def rounded_bound(bound: float) -> int:
@@ -54,7 +55,9 @@ def _voxel_hashes(points: Array, to_grid: Array) -> Array:
 
 
 def sample_voxels(points: Array, pose: Array) -> VoxelSample:
-    hashes = np.sort(_voxel_hashes(points, np.ascontiguousarray(pose / VOXEL_SIZE)))
+    to_grid = np.ascontiguousarray(pose / VOXEL_SIZE)
+    to_grid[:3, 3] += 1e-7  # A point on a voxel's face must not depend on the pose's last bit.
+    hashes = np.sort(_voxel_hashes(points, to_grid))
     distinct = hashes[np.append(True, hashes[1:] != hashes[:-1])]
     return VoxelSample(len(distinct), distinct[:SAMPLES_PER_SCAN])
 
@@ -81,15 +84,37 @@ class SampleTable:
     """Many scans' samples. Voxels are numbered as first seen, so neighbours share cache lines."""
 
     def __init__(self) -> None:
-        self.ids = Column(np.uint32)  # Scan after scan, each in order of hash.
+        self.ids = Column(np.uint32)  # Each scan's in order of hash, from its start on.
         self.starts = Column(np.int64)
-        self.starts.extend([0])
         self.ceilings = Column(np.int64)  # A scan's sample is complete below this hash.
         self.voxels = Column(np.int64)
         self.hash_of_id = Column(np.uint32)
-        self._slots = np.full(1024, -1, np.int64)
+        self._slots = np.empty(0, np.int64)  # Only growing needs them.
         self._below = Column(np.uint16, len(_BOUNDS))  # Each scan's samples below each bound.
         self._distinct_below = np.zeros(len(_BOUNDS), np.int64)
+
+    def saved(self, often_used: Array) -> dict[str, Iterable[Array]]:
+        """Its arrays, in parts. The samples of the scans that are often used lie together."""
+        order, lengths = np.argsort(~often_used, kind="stable"), self._below.values[:, -1]
+        old, new = self.starts.values.tolist(), np.empty(len(order), np.int64)
+        new[order] = np.cumsum(lengths[order], dtype=np.int64) - lengths[order]
+        ids = (
+            np.concatenate([self.ids.values[old[row] :][: lengths[row]] for row in rows])
+            for rows in np.array_split(order, 1 + len(order) // 512)
+        )
+        return {
+            **{name: [getattr(self, name).values] for name in _COLUMNS},
+            "ids": ids,
+            "starts": [new],
+            "distinct_below": [self._distinct_below],
+        }
+
+    @classmethod
+    def restored(cls, arrays: Mapping[str, Array]) -> "SampleTable":
+        table = cls()
+        vars(table).update({name: Column.of(arrays[name]) for name in _COLUMNS})
+        table._distinct_below = arrays["distinct_below"].copy()
+        return table
 
     def ranges(self, rows: Array, low: int, high: int) -> Array:
         """Where in `ids` each scan keeps its voxels from one rounded bound up to another."""
@@ -110,7 +135,8 @@ class SampleTable:
         self.hash_of_id.extend(new)
         self._below.extend([np.searchsorted(sample.hashes, _BOUNDS) for sample in samples])
         self._distinct_below += np.searchsorted(np.sort(new), _BOUNDS)
-        self.starts.extend(len(self.ids) + np.cumsum([len(sample.hashes) for sample in samples]))
+        lengths = [len(sample.hashes) for sample in samples]
+        self.starts.extend(len(self.ids) + np.cumsum(lengths) - lengths)
         self.ids.extend(ids)
         self.voxels.extend([sample.voxels for sample in samples])
         self.ceilings.extend(

@@ -1,6 +1,5 @@
 """A network loaded from a weights file, ready to describe scans."""
 
-import hashlib
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +9,10 @@ import torch
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.descriptor.network import DescriptorNetwork
-from optmap_ros.descriptor.range_image import range_image
+from optmap_ros.descriptor.range_network import RangeNetwork
+from optmap_ros.descriptor.weights import SHIPPED_WEIGHTS, identity_of
 
-SHIPPED_WEIGHTS = Path(__file__).with_name("weights.safetensors")
+Network = DescriptorNetwork | RangeNetwork
 
 
 def torch_device(name: str) -> torch.device:
@@ -27,7 +27,7 @@ def torch_device(name: str) -> torch.device:
     return device
 
 
-def serialise(network: DescriptorNetwork) -> bytes:
+def serialise(network: Network) -> bytes:
     tensors = {name: value.cpu().contiguous() for name, value in network.state_dict().items()}
     return safetensors.torch.save(tensors)
 
@@ -38,17 +38,20 @@ class Describer:
     def __init__(self, weights: Path | None = None, device: str = "cpu") -> None:
         path = weights or SHIPPED_WEIGHTS
         self._device = torch_device(device)
-        self.network = DescriptorNetwork()
         try:
             content = path.read_bytes()
-            self.network.load_state_dict(safetensors.torch.load(content))
+            tensors = safetensors.torch.load(content)
+            self.network: Network = (
+                DescriptorNetwork() if "waves.weight" in tensors else RangeNetwork()
+            )
+            self.network.load_state_dict(tensors)
         except OSError as error:
             raise OptMapError(f"cannot read the weights {path}: {error.strerror}") from error
         except (safetensors.SafetensorError, RuntimeError) as error:
             raise OptMapError(f"{path} is not a safetensors file from `optmap train`") from error
         if not all(value.isfinite().all() for value in self.network.state_dict().values()):
             raise OptMapError(f"the weights {path} hold NaN or infinity")
-        self.identity = hashlib.sha256(content).hexdigest()[:16]
+        self.identity = identity_of(content)
         self.network.eval().to(self._device)
         try:
             torch.from_numpy(np.zeros(1))
@@ -60,7 +63,7 @@ class Describer:
 
     def describe(self, points: Array) -> Array:
         """The unit descriptor of finite n x 4 sensor-frame points."""
-        image = torch.from_numpy(range_image(points)[None]).to(self._device)
+        image = torch.from_numpy(self.network.imaging(points)[None]).to(self._device)
         # One image is too small to share out, and the other cores belong to the odometry.
         threads = torch.get_num_threads()
         torch.set_num_threads(1)

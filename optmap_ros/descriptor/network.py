@@ -1,4 +1,4 @@
-"""The network: range images in, unit descriptors out."""
+"""The network: polar views in, unit descriptors out."""
 
 import math
 
@@ -7,48 +7,46 @@ from torch import nn
 from torch.nn import functional
 
 from optmap_ros.core.limits import DESCRIPTOR_SIZE
-from optmap_ros.descriptor.range_image import CHANNELS, ROWS
+from optmap_ros.descriptor.polar_view import HEIGHTS, RINGS, SECTORS, polar_view
 
 # Descriptors lie on a cap of this radius, which puts unrelated scans about 0.7 apart for any
 # weights and any sensor. The reduced set's threshold and the sieve's bounds rely on that scale.
 SPREAD = 0.5
 UNRELATED_DISTANCE = SPREAD * math.sqrt(2)
+_FEATURES, _WAVES = 384, 32
 
 
-class RingConvolution(nn.Module):
-    """A convolution that wraps round in azimuth, so that a yaw only shifts its output."""
-
-    def __init__(self, inputs: int, outputs: int, rows: int, stride: tuple[int, int]) -> None:
-        super().__init__()
-        self.convolution = nn.Conv2d(inputs, outputs, (rows, 3), stride, bias=False)
-        self.norm = nn.BatchNorm2d(outputs)
-
-    def forward(self, image: torch.Tensor) -> torch.Tensor:
-        wrapped = torch.cat([image[..., -1:], image, image[..., :1]], dim=-1)
-        return functional.relu(self.norm(self.convolution(wrapped)))
+def on_cap(features: torch.Tensor) -> torch.Tensor:
+    direction = functional.normalize(features, dim=1)
+    return functional.pad(SPREAD * direction, (0, 1), value=math.sqrt(1 - SPREAD**2))
 
 
 class DescriptorNetwork(nn.Module):
+    """Wide and shallow: deeper ones learn the simulator, and do worse on real places."""
+
+    imaging = staticmethod(polar_view)
+
     def __init__(self) -> None:
         super().__init__()
-        self.features = nn.Sequential(
-            RingConvolution(CHANNELS, 24, 4, (4, 1)),
-            nn.AvgPool2d((1, 2)),
-            RingConvolution(24, 48, 2, (2, 1)),
-            nn.AvgPool2d((1, 2)),
-            RingConvolution(48, 128, ROWS // 8, (1, 1)),
-            RingConvolution(128, 128, 1, (1, 1)),
+        self.sector = nn.Sequential(
+            nn.Linear(HEIGHTS * RINGS, _FEATURES), nn.LayerNorm(_FEATURES), nn.ReLU()
         )
+        self.waves = nn.Linear(_FEATURES, _WAVES, bias=False)
         self.head = nn.Sequential(
-            nn.BatchNorm1d(256),
-            nn.Linear(256, 512),
-            nn.ReLU(),
-            nn.Linear(512, DESCRIPTOR_SIZE - 1),
+            nn.BatchNorm1d(_FEATURES + _WAVES, momentum=0.01),
+            nn.Linear(_FEATURES + _WAVES, DESCRIPTOR_SIZE - 1),
         )
 
-    def forward(self, images: torch.Tensor) -> torch.Tensor:
-        columns = self.features(images).flatten(2)
-        # Pooling over azimuth is what makes the descriptor indifferent to yaw.
-        pooled = torch.cat([columns.mean(dim=2), columns.square().mean(dim=2).add(1e-4).sqrt()], 1)
-        direction = functional.normalize(self.head(pooled), dim=1)
-        return functional.pad(SPREAD * direction, (0, 1), value=math.sqrt(1 - SPREAD**2))
+    def forward(self, views: torch.Tensor) -> torch.Tensor:
+        sectors = views.flatten(1, 2).transpose(1, 2)
+        # Sectors with no points have no say, so a narrow or blocked view is no feature.
+        seen = sectors.sum(dim=2).clamp(max=1)[:, None]
+        shares = seen / (seen.sum(dim=2, keepdim=True) + 1e-3)
+        features = self.sector(sectors)
+        mean = shares @ features
+        # A yaw changes neither the mean over the bearings nor the size of their first harmonic.
+        bearings = torch.arange(SECTORS, device=views.device) * (2 * math.pi / SECTORS)
+        harmonic = torch.stack([bearings.cos(), bearings.sin()]) * shares
+        lopsided = self.waves(harmonic @ features - harmonic.sum(dim=2, keepdim=True) * mean)
+        sizes = lopsided.square().sum(dim=1).add(1e-6).sqrt()
+        return on_cap(self.head(torch.cat([mean[:, 0], sizes], dim=1)))

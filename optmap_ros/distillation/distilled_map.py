@@ -39,6 +39,7 @@ class DistilledMap:
     _query: Query = field(repr=False)
     _packed: bytes = field(repr=False)
     _distill: Callable[[Query], "DistilledMap"] = field(repr=False)
+    _make_points: Callable[[], Array] = field(repr=False)
     _make_grid: Callable[[], OccupancyGrid] = field(repr=False)
     warnings: list[str] = field(default_factory=list, kw_only=True)  # What puts the map in doubt.
 
@@ -108,7 +109,17 @@ class DistilledMap:
         """The content of a .omap file."""
         voxel_size = self._query.voxel_size or DEFAULT_VOXEL_SIZE
         fitted = self._within_budget_as("omap")._packed
-        return fitted or pack(self.points, voxel_size, self.origin, self.frame)
+        if fitted:
+            return fitted
+        points = self.points if len(self.points) else self._make_points()
+        return pack(points, voxel_size, self.origin, self.frame)
+
+    def without_points(self) -> "DistilledMap":
+        """To be kept for `packed`, which then merges them again, and for `occupancy_grid`."""
+        light = replace(self, points=np.empty((0, 4), np.float32))
+        made = vars(self).keys() & {"packed", "occupancy_grid"}
+        vars(light).update({name: vars(self)[name] for name in made})
+        return light
 
     @cached_property
     def occupancy_grid(self) -> OccupancyGrid:

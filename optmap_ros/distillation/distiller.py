@@ -6,7 +6,7 @@ import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -20,45 +20,74 @@ from optmap_ros.distillation.assembly import Assembler, origin_for
 from optmap_ros.distillation.choice import choose
 from optmap_ros.distillation.distilled_map import DistilledMap
 from optmap_ros.distillation.eligibility import eligible_rows
-from optmap_ros.distillation.fitting import ahead_of_fit, fit
-from optmap_ros.distillation.merging import merge
+from optmap_ros.distillation.export import has_mixed_weights
+from optmap_ros.distillation.fitting import Fitted, ahead_of_fit, fit
+from optmap_ros.distillation.merging import Merged, merge
 from optmap_ros.distillation.occupancy import occupancy_grid
 from optmap_ros.distillation.query import Query
 from optmap_ros.store.catalog import Catalog
 from optmap_ros.store.runs import named_run, run_note
 
+if TYPE_CHECKING:
+    from optmap_ros.places.aligning import Alignment
+
 Stores = PathLike | Sequence[PathLike]
+Transform = Array | Literal["auto"] | None
 _TRIES_BEFORE_CHECKING_ALL = 3
 
 
-def _rigid(transform: Array | None) -> Array | None:
+def _rigid(transform: Transform) -> Array | None:
     if transform is None:
         return None
-    matrix = np.asarray(transform, np.float64)
+    matrix = np.empty(0) if isinstance(transform, str) else np.asarray(transform, np.float64)
     if matrix.shape != (4, 4) or not (
         np.isfinite(matrix).all()
         and np.allclose(matrix[:3, :3] @ matrix[:3, :3].T, np.eye(3), atol=1e-4)
     ):
-        raise OptMapError("a transform must be a rigid 4 x 4 matrix")
+        raise OptMapError("a transform must be a rigid 4 x 4 matrix, or 'auto'")
     return matrix
+
+
+def _placements(
+    folders: list[Path], transforms: Sequence[Transform], progress: Progress
+) -> tuple[list[Array | None], list["Alignment"]]:
+    given = {
+        number: _rigid(transform)
+        for number, transform in enumerate(transforms)
+        if not (isinstance(transform, str) and transform == "auto")
+    }
+    if len(given) == len(transforms):
+        return list(given.values()), []
+    from optmap_ros.places.aligning import place_together
+
+    given = given or {0: None}
+    known = {number: np.eye(4) if pose is None else pose for number, pose in given.items()}
+    poses, links = place_together(folders, known, progress)
+    return [given.get(number, poses[number]) for number in range(len(folders))], links
 
 
 class Distiller:
     """Keeps stores open between queries, and follows them while they are written.
 
-    `transforms` gives each store's 4 x 4 pose in the shared frame, or None if it is in it.
+    `transforms` gives each store's 4 x 4 pose in the shared frame, None if it is in it, or "auto"
+    to find it from the places that the stores share.
     `run` chooses among the runs of a folder: from 1, or back from -1.
     """
 
     def __init__(
-        self, stores: Stores, transforms: Sequence[Array | None] = (), run: int = 0
+        self,
+        stores: Stores,
+        transforms: Sequence[Transform] = (),
+        run: int = 0,
+        progress: Progress = silently,
     ) -> None:
         names = [stores] if isinstance(stores, str | os.PathLike) else stores
         self._roots = [user_path(name) for name in names]
         folders = [named_run(root, run) for root in self._roots]
         if not folders or len(transforms) not in (0, len(folders)):
             raise OptMapError(f"{len(transforms)} transforms do not fit {len(folders)} stores")
-        self.catalog = Catalog(folders, [_rigid(transform) for transform in transforms])
+        placements, self._links = _placements(folders, transforms, progress)
+        self.catalog = Catalog(folders, placements)
 
     @property
     def run_notes(self) -> list[str]:
@@ -72,12 +101,18 @@ class Distiller:
         distiller._roots = [root]
         return distiller
 
+    def moved(self, transform: Array) -> "Distiller":
+        """Its one store in another frame."""
+        moved = Distiller(self.catalog.sources[0].folder, [transform])
+        moved._roots = self._roots
+        return moved
+
     def distill(
         self, query: Query, max_points: int = MAX_MAP_POINTS, progress: Progress = silently
     ) -> DistilledMap:
         started = time.perf_counter()
         self.catalog.refresh()
-        if len(self.catalog.sources) > 1:
+        if len(self.catalog.sources) > 1 and not has_mixed_weights(self.catalog):
             _ = self.catalog.weights_identity
         tries = 0
         while True:
@@ -102,8 +137,12 @@ class Distiller:
         choice = choose(assembler, rows, query)
         chosen_at = time.perf_counter()
         merger = ahead_of_fit(assembler, query, choice.voxel_size)
-        merged = merge(merger, choice.rows, query, progress)
-        fitted = fit(merged.points, assembler, query, choice.voxel_size)
+
+        def make() -> tuple[Merged, Fitted]:
+            merged = merge(merger, choice.rows, query, progress)
+            return merged, fit(merged.points, assembler, query, choice.voxel_size)
+
+        merged, fitted = make()
         return DistilledMap(
             points=fitted.points,
             origin=origin,
@@ -116,10 +155,14 @@ class Distiller:
                 *notes.on_the_query(query, len(rows), choice.coverage),
                 *notes.on_the_stores(catalog, origin),
                 *self.run_notes,
+                *(link.headline for link in self._links),
                 *merged.notes,
                 *fitted.notes,
             ],
-            warnings=notes.on_suspects(catalog, query, rows, choice.rows),
+            warnings=[
+                *(text for link in self._links for text in link.warnings),
+                *notes.on_suspects(catalog, query, rows, choice.rows),
+            ],
             _catalog=catalog,
             _rows=choice.rows,
             _ground=choice.ground,
@@ -127,6 +170,7 @@ class Distiller:
             _query=query,
             _packed=fitted.packed,
             _distill=partial(self.distill, max_points=max_points, progress=progress),
+            _make_points=lambda: make()[1].points,
             _make_grid=partial(occupancy_grid, assembler, rows, query, progress),
         )
 
@@ -142,11 +186,11 @@ def distill(
     stores: Stores,
     k: int = 0,
     *,
-    transforms: Sequence[Array | None] = (),
+    transforms: Sequence[Transform] = (),
     progress: Progress = silently,
     run: int = 0,
     **options: Any,
 ) -> DistilledMap:
     """Distil one or more stores once. `options` are the fields of `Query`."""
     query = Query(k=k, **options)
-    return Distiller(stores, transforms, run).distill(query, progress=progress)
+    return Distiller(stores, transforms, run, progress).distill(query, progress=progress)

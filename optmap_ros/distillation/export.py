@@ -7,6 +7,7 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.files import new_folder
+from optmap_ros.descriptor.weights import included_weights
 from optmap_ros.select.problem import GroundSet
 from optmap_ros.store.catalog import Catalog
 from optmap_ros.store.doubts import Doubt
@@ -19,14 +20,31 @@ def represented_weights(catalog: Catalog, ground: GroundSet, rows: Array) -> Arr
     return np.bincount(nearest, ground.objective.weights * ground.weights.sum(), len(rows))
 
 
+def has_mixed_weights(catalog: Catalog) -> bool:
+    """Of OptMap's own. Their descriptors share a scale, and count as unrelated to each other's."""
+    identities = catalog.weights_identities
+    return len(identities) > 1 and identities <= included_weights().keys()
+
+
+def _described(catalog: Catalog, rows: Array) -> tuple[str | None, Array]:
+    if not has_mixed_weights(catalog):
+        return catalog.weights_identity, catalog.descriptors[rows]
+    from optmap_ros.descriptor.describer import Describer
+
+    describer = Describer()
+    return describer.identity, np.array([describer.describe(catalog.points(row)) for row in rows])
+
+
 def export_store(folder: Path, catalog: Catalog, rows: Array, poses: Array, weights: Array) -> None:
+    identity, descriptors = _described(catalog, rows)
     with new_folder(folder) as unfinished, closing(StoreWriter(unfinished)) as writer:
-        writer.meta.update(frame=catalog.frame, weights=catalog.weights_identity)
-        for row, pose, weight in zip(rows, poses, weights.tolist(), strict=True):
+        writer.meta.update(frame=catalog.frame, weights=identity)
+        for row, pose, descriptor, weight in zip(
+            rows, poses, descriptors, weights.tolist(), strict=True
+        ):
             stamp = int(catalog.stamps[row])
             while writer.odometry_at(stamp) is not None:  # Two sensors may share an instant.
                 stamp += 1
-            descriptor = catalog.descriptors[row]
             writer.append(
                 NewScan(stamp, pose, catalog.points(row), descriptor, weight, weight, True)
             )

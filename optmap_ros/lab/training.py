@@ -6,47 +6,51 @@ import numpy as np
 import torch
 
 from optmap_ros.core.progress import Progress, silently
-from optmap_ros.descriptor.network import UNRELATED_DISTANCE, DescriptorNetwork
-from optmap_ros.lab.examples import VIEWS, Group
+from optmap_ros.descriptor.network import SPREAD, UNRELATED_DISTANCE
+from optmap_ros.lab.examples import GROUP_SIZE, VIEWS, Group
 
 GROUPS_PER_STEP = 4
 SCANS_PER_GROUP = 24
-_ORDER_WEIGHT = 0.1
+_RANKING_WEIGHT = 0.3
 
 
 def _draw(group: Group, rng: np.random.Generator) -> tuple[torch.Tensor, torch.Tensor]:
-    """Images and their target distances. A scan drawn twice teaches indifference to its views."""
-    scans = rng.integers(len(group.images), size=SCANS_PER_GROUP)
+    """Images, two of each place, and their overlaps. Some places have one scan twice."""
+    places = rng.permutation(GROUP_SIZE // 2)[: SCANS_PER_GROUP // 2]
+    is_revisit = rng.random(len(places)) > 0.15
+    scans = np.column_stack([2 * places, 2 * places + is_revisit]).ravel()
     images = group.images[scans, rng.integers(VIEWS, size=SCANS_PER_GROUP)].astype(np.float32)
     if rng.random() < 0.5:  # A mirrored world is as good as a new one.
         images = images[..., ::-1]
-    images = np.roll(images, rng.integers(images.shape[-1]), axis=-1)
-    targets = UNRELATED_DISTANCE * (1 - group.overlap[np.ix_(scans, scans)])
-    return torch.from_numpy(images), torch.from_numpy(targets.astype(np.float32))
+    if rng.random() < 0.6:  # A mast, a carrier or lost packets hide up to a third of the view.
+        starts, widths = rng.random((2, SCANS_PER_GROUP, 1, 1, 1))
+        turns = np.arange(images.shape[-1]) / images.shape[-1]
+        hidden = images * ((turns - starts) % 1 >= widths / 3)
+        is_left = hidden.sum((1, 2, 3), keepdims=True) > images.sum((1, 2, 3), keepdims=True) / 2
+        images = np.where(is_left, hidden, images)
+    overlaps = group.overlap[np.ix_(scans, scans)].astype(np.float32)
+    return torch.from_numpy(np.ascontiguousarray(images)), torch.from_numpy(overlaps)
 
 
-def _correlation(distances: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
-    """Pearson's, within each group, over the pairs of different scans."""
-    counts = (targets > 1e-4).flatten(1).float()
-
-    def standardised(values: torch.Tensor) -> torch.Tensor:
-        mean = (values * counts).sum(1, keepdim=True) / counts.sum(1, keepdim=True).clamp(min=1)
-        return torch.nn.functional.normalize((values - mean) * counts, dim=1)
-
-    return (standardised(distances.flatten(1)) * standardised(targets.flatten(1))).sum(1).mean()
+def _ranking_loss(descriptors: torch.Tensor, overlaps: torch.Tensor) -> torch.Tensor:
+    """Of all the step's scans, the nearest to each should be those that overlap it most."""
+    is_self = torch.eye(len(descriptors), dtype=torch.bool, device=descriptors.device)
+    shared = torch.block_diag(*(1 + overlaps))  # Zero between groups.
+    wanted = (20 * shared).masked_fill(is_self, -1e4).softmax(dim=1)
+    closeness = (10 / SPREAD**2 * descriptors @ descriptors.T).masked_fill(is_self, -1e4)
+    return -(wanted * closeness.log_softmax(dim=1)).sum(dim=1).mean()
 
 
-def _loss(descriptors: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
-    distances = (2 - 2 * descriptors @ descriptors.transpose(1, 2)).clamp(min=1e-5).sqrt()
-    # Near pairs are few, and they decide the reduced set.
-    emphasis = 1 + 2 * (1 - targets / UNRELATED_DISTANCE)
-    error = (emphasis * (distances - targets).square()).mean()
-    # The error sets the scale, but alone it rewards the mean distance and not the pairs' order.
-    return error + _ORDER_WEIGHT * (1 - _correlation(distances, targets))
+def _loss(descriptors: torch.Tensor, overlaps: torch.Tensor) -> torch.Tensor:
+    grouped = descriptors.view(GROUPS_PER_STEP, SCANS_PER_GROUP, -1)
+    distances = (2 - 2 * grouped @ grouped.transpose(1, 2)).clamp(min=1e-5).sqrt()
+    # The error sets the scale. Near pairs are few, and they decide the reduced set.
+    errors = (1 + 2 * overlaps) * (distances - UNRELATED_DISTANCE * (1 - overlaps)).square()
+    return errors.mean() + _RANKING_WEIGHT * _ranking_loss(descriptors, overlaps)
 
 
 def fit(
-    network: DescriptorNetwork,
+    network: torch.nn.Module,
     groups: Sequence[Group],
     steps: int,
     learning_rate: float,
@@ -62,9 +66,8 @@ def fit(
         optimiser.param_groups[0]["lr"] = learning_rate * warm_up * decay
         drawn = [_draw(groups[i], rng) for i in rng.integers(len(groups), size=GROUPS_PER_STEP)]
         images = torch.cat([images for images, _ in drawn]).to(device)
-        targets = torch.stack([targets for _, targets in drawn]).to(device)
-        descriptors = network(images.contiguous(memory_format=torch.channels_last))
-        loss = _loss(descriptors.view(GROUPS_PER_STEP, SCANS_PER_GROUP, -1), targets)
+        overlaps = torch.stack([overlaps for _, overlaps in drawn]).to(device)
+        loss = _loss(network(images), overlaps)
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()

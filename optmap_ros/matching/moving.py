@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.matching.planes import cells_of
+from optmap_ros.core.cells import cells_of
 from optmap_ros.matching.rays import Rays
 
 _CELL = 0.1  # Metres. The points of one cell share a verdict.

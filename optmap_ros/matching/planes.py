@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.cells import cells_of
 from optmap_ros.core.compiled import njit
 
 _FEWEST_POINTS = 6
@@ -24,28 +25,6 @@ class Planes(NamedTuple):
     table: Array
     plane_of: Array  # For each point.
     weights: Array  # For each point; 0 if it is on no plane.
-
-
-@njit(cache=True, nogil=True)
-def cells_of(points: Array, size: float, shift: float) -> tuple[Array, int]:
-    """Each point's cell, numbered in the order first seen, and how many cells there are."""
-    bits = 4
-    while 1 << bits < 2 * len(points):
-        bits += 1
-    slots, keys = np.full(1 << bits, -1, np.int32), np.empty(len(points), np.int64)
-    cells, count = np.empty(len(points), np.int32), 0
-    for i in range(len(points)):
-        key = 0
-        for axis in range(3):
-            key = key << 21 | int(np.floor(points[i, axis] / size + shift)) & 0x1FFFFF
-        slot = (key * 0x51B54A32D192ED03 >> 64 - bits) & (len(slots) - 1)
-        while slots[slot] >= 0 and keys[slots[slot]] != key:
-            slot = (slot + 1) & (len(slots) - 1)
-        if slots[slot] < 0:
-            slots[slot], keys[count] = count, key
-            count += 1
-        cells[i] = slots[slot]
-    return cells, count
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -133,6 +112,14 @@ def _roughness(points: Array, owners: Array, cells: Array, weights: Array, table
             weight[cell] += w
             total[cell] += w
     return np.sqrt(squares / total)
+
+
+def normals_of(points: Array, size: float) -> Array:
+    """For each of the float64 xyz, the normal of its cell; zero where that is not flat."""
+    cells, count = cells_of(points, size, 0.5)
+    table = _fit(points, cells, np.ones(len(points)), count, size / 12)
+    is_flat = (table[:, 12] > 0) & (table[:, 13] < size / 14)
+    return (table[:, 3:6] * is_flat[:, None])[cells]
 
 
 def shared_planes(points: Array, owners: Array, sensors: Array, grid: Grid, shaping: int) -> Planes:

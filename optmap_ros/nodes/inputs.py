@@ -5,6 +5,7 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+import psutil
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry, Path
 from rclpy.node import Node
@@ -12,11 +13,11 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import PointCloud2
 
 from optmap_ros.core.errors import OptMapError, RejectedScanError
+from optmap_ros.core.limits import MB
 from optmap_ros.core.presets import PRESETS, Preset
 from optmap_ros.core.settings import RecorderSettings
 from optmap_ros.nodes.following import FollowingSubscription
 from optmap_ros.recording.intake import Intake
-from optmap_ros.recording.runs import MB
 from optmap_ros.sources.livox import LIVOX_TYPES, livox_cloud
 from optmap_ros.sources.messages import POSE_TYPES, cloud_of, pose_of, transforms_of
 from optmap_ros.sources.point_cloud2 import CLOUD_TYPE, decode_sweep
@@ -49,6 +50,8 @@ class Inputs:
             raise OptMapError(f"poses from {poses_topic} need the ROS package tf2_msgs")
         world, room = settings.world_frame if by_tf else None, settings.queue_mb * MB
         self.intake = Intake(settings.max_pose_gap, world, settings.pose_timeout, room)
+        if settings.queue_mb == RecorderSettings.queue_mb:  # A user's own bound always holds.
+            self.intake.room = max(room, psutil.virtual_memory().available / 3)
         self._namespace, self._heard_tf = "", set[str]()
 
     def subscribe(self) -> None:

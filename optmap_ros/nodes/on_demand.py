@@ -18,6 +18,7 @@ from optmap_ros.nodes import messages
 from optmap_ros.nodes.runtime import OptMapNode
 from optmap_ros.outputs.omap.pieces import PIECES_QUEUED, Piece, pieces_of
 
+_POINTS_KEPT = 500_000
 _PIECES_A_BURST, _BURST_PERIOD = 16, 0.02  # More at once would overflow a socket's buffer.
 
 
@@ -32,7 +33,8 @@ class _OnDemand:
         node.every(0.25, self._serve)
 
     def offer(self, result: DistilledMap, header: Header) -> None:
-        self._newest, self._served = (result, header), set()
+        kept = result.without_points() if len(result.points) > _POINTS_KEPT else result
+        self._newest, self._served = (kept, header), set()
 
     def _serve(self) -> None:
         known, self._listeners = self._listeners, set()

@@ -3,42 +3,60 @@
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from std_srvs.srv import Trigger
 
 from optmap_ros.core.settings import RecorderSettings
 from optmap_ros.nodes.inputs import Inputs
 from optmap_ros.nodes.runtime import OptMapNode, run
-from optmap_ros.recording.pipeline import Pipeline
-from optmap_ros.recording.runs import LiveRuns
 from optmap_ros.recording.tally import QUIET
 from optmap_ros.recording.worker import Worker
-from optmap_ros.warm_up import warm_up_recording
+
+if TYPE_CHECKING:
+    from optmap_ros.recording.pipeline import Pipeline
+    from optmap_ros.recording.runs import LiveRuns
 
 _WARNING_INTERVAL = 10.0  # Seconds.
 
 
 class Recorder(OptMapNode[RecorderSettings]):
+    """Subscribes first. Clouds queue while torch loads and, on first use, the loops compile."""
+
     def __init__(self) -> None:
         super().__init__("recorder", RecorderSettings)
         self._inputs = inputs = Inputs(self, self.settings)
         self._intake, inputs.intake.tally.warn = inputs.intake, self.warn
-        self._runs = LiveRuns(self.store_root(self.settings), lambda: self.settings)
-        self._worker = Worker(Pipeline(self._intake, self._runs, self.settings))
-        warm_up_recording()
         inputs.subscribe()
-        self._worker.start()
+        self._root = self.store_root(self.settings)
+        self._runs: LiveRuns | None = None
         self._started = time.monotonic()
         self._reported = (self._started, self._intake.tally.counts())
         self._warned: dict[str, float] = {}
         self.create_service(Trigger, "pause", partial(self._pause, True))
         self.create_service(Trigger, "resume", partial(self._pause, False))
         self.create_service(Trigger, "new_run", self._new_run)
-        self.every(0.1, inputs.follow_publishers)
+        self.every(0.1, self._follow_publishers)
         self.every(1.0, self._report)
+        self._worker = Worker(self._make_pipeline, self._intake.tally)
+        self._worker.start()
+
+    def _make_pipeline(self) -> "Pipeline":
+        from optmap_ros.recording.pipeline import Pipeline
+        from optmap_ros.recording.runs import LiveRuns
+        from optmap_ros.warm_up import warm_up_recording
+
+        runs, inputs = LiveRuns(self._root, lambda: self.settings), self._inputs
+        warm_up_recording()
+        self._runs, self._started = runs, time.monotonic()
         topics = f"{', '.join(clouds.name for clouds in inputs.clouds)} and {inputs.poses.name}"
-        self.get_logger().info(f"recording {topics} in {self._runs.recording.folder}")
+        self.get_logger().info(f"recording {topics} in {runs.recording.folder}")
+        return Pipeline(self._intake, runs, self.settings)
+
+    def _follow_publishers(self) -> None:
+        if not self._runs and not self.settings.sensor_pose:
+            self._intake.foresee_tf()
+        self._inputs.follow_publishers()
 
     def _done(self, text: str) -> Any:
         self.get_logger().info(text)
@@ -46,11 +64,12 @@ class Recorder(OptMapNode[RecorderSettings]):
 
     def _pause(self, is_paused: bool, request: Any, response: Any) -> Any:
         self._intake.is_paused = is_paused
-        return self._done("paused" if is_paused else f"recording in {self._runs.recording.folder}")
+        folder = self._runs.recording.folder if self._runs else self._root
+        return self._done("paused" if is_paused else f"recording in {folder}")
 
     def _new_run(self, request: Any, response: Any) -> Any:
         self._intake.request_run()
-        return self._done(f"the next scan begins a new run in {self._runs.root}")
+        return self._done(f"the next scan begins a new run in {self._root}")
 
     def _trouble(self) -> str:
         tally, pairer, inputs = self._intake.tally, self._intake.pairer, self._inputs
@@ -64,6 +83,10 @@ class Recorder(OptMapNode[RecorderSettings]):
         )
 
     def _report(self) -> None:
+        self.is_finished = self._worker.failure is not None
+        if not (runs := self._runs):
+            self.publish_diagnostics("", "starting", self._intake.tally.counts())
+            return
         now, trouble = time.monotonic(), self._trouble()
         (then, before), counts = self._reported, self._intake.tally.counts()
         self._reported = (now, counts)
@@ -76,9 +99,9 @@ class Recorder(OptMapNode[RecorderSettings]):
             f"{name}_hz": f"{(counts[name] - before[name]) / max(now - then, 1e-3):.1f}"
             for name in ("received", "stored", "poses")
         }
-        writer = self._runs.recording.writer
+        writer = runs.recording.writer
         values = {**counts, **rates, "store": writer.folder, "store_bytes": writer.bytes}
-        values.update(thinned=self._runs.thinned)
+        values.update(thinned=runs.thinned)
         self.publish_diagnostics(
             trouble, "paused" if self._intake.is_paused else "recording", values
         )
@@ -91,6 +114,9 @@ class Recorder(OptMapNode[RecorderSettings]):
                 spin_once(0.01)
         self._intake.close()
         self._worker.join()
+        if self._worker.failure:
+            raise self._worker.failure
+        assert self._runs
         self._report()
         self._runs.close()
         counts = ", ".join(f"{name} {count}" for name, count in tally.counts().items() if count)

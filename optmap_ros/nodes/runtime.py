@@ -92,10 +92,14 @@ def run(make_node: Callable[[], OptMapNode[Any]]) -> None:
     # rclpy's own handlers would shut ROS down before the queue is drained.
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     try:
-        node = make_node()
+        _spin(make_node(), signals)
     except OptMapError as error:
-        rclpy.shutdown()
         sys.exit(f"{Path(sys.argv[0]).name}: {error}")
+    finally:
+        rclpy.shutdown()
+
+
+def _spin(node: OptMapNode[Any], signals: list[int]) -> None:
     executor = SingleThreadedExecutor()
     executor.add_node(node)
 
@@ -107,7 +111,8 @@ def run(make_node: Callable[[], OptMapNode[Any]]) -> None:
 
     while not signals and not node.is_finished:
         spin_once(0.1)
-    node.finish(spin_once)
-    executor.shutdown()
-    node.destroy_node()
-    rclpy.shutdown()
+    try:
+        node.finish(spin_once)
+    finally:
+        executor.shutdown()
+        node.destroy_node()

@@ -6,6 +6,7 @@ from typing import Any
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.settings import ServerSettings
 from optmap_ros.distillation.distiller import Distiller
+from optmap_ros.places.atlas import Atlas
 from optmap_ros.store.index import INDEX_FILE, read_meta, snapshot
 from optmap_ros.store.runs import served_run
 
@@ -14,6 +15,7 @@ class ServedRun:
     def __init__(self, root: Path) -> None:
         self.root = root
         self._distiller: Distiller | None = None
+        self._atlas: Atlas | None = None
 
     def _folder(self, settings: ServerSettings) -> Path:
         folder = served_run(self.root, settings.run, settings.follow)
@@ -24,9 +26,15 @@ class ServedRun:
     def distiller(self, settings: ServerSettings) -> Distiller:
         folder = self._folder(settings)
         if self._distiller is None or self._distiller.catalog.sources[0].folder != folder:
-            self._distiller = None  # Frees the last run first.
+            self._distiller = self._atlas = None  # Frees the last run first.
             self._distiller = Distiller.of_run(self.root, folder)
         return self._distiller
+
+    def atlas(self, settings: ServerSettings) -> Atlas:
+        catalog = self.distiller(settings).catalog
+        self._atlas = self._atlas or Atlas(catalog)
+        self._atlas.update()
+        return self._atlas
 
     def state(self, settings: ServerSettings) -> tuple[Any, ...] | None:
         """What a map depends on, read without loading any scan. None while there is none."""

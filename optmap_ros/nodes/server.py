@@ -19,10 +19,11 @@ from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
 from optmap.msg import ChangedObject
-from optmap.srv import DetectChanges, Distill
+from optmap.srv import DetectChanges, Distill, Locate
 from optmap_ros.changes.detection import compare
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import confined_path, user_path
+from optmap_ros.core.host import give_memory_back
 from optmap_ros.core.limits import DEFAULT_K
 from optmap_ros.core.settings import ServerSettings
 from optmap_ros.distillation.assembly import shifted
@@ -33,6 +34,8 @@ from optmap_ros.nodes.requests import change_query_of, query_of
 from optmap_ros.nodes.runtime import OptMapNode, optmap_home, run
 from optmap_ros.nodes.served_run import ServedRun
 from optmap_ros.outputs.formats import MAP_FORMATS, format_of
+from optmap_ros.places.locating import locate_in
+from optmap_ros.sources.point_cloud2 import decode_sweep
 from optmap_ros.warm_up import warm_up_queries
 
 _LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -61,6 +64,7 @@ class Server(OptMapNode[ServerSettings]):
         for kind, name, handler in (
             (Distill, "distill", self._distill),
             (DetectChanges, "detect_changes", self._detect_changes),
+            (Locate, "locate", self._locate),
         ):
             self.create_service(
                 kind, name, partial(self._answer, handler), qos_profile=_QUEUED_CALLS
@@ -85,6 +89,7 @@ class Server(OptMapNode[ServerSettings]):
         except (OptMapError, OSError) as error:
             trouble = str(error)
         self.publish_diagnostics(trouble, "serving", values)
+        give_memory_back()
 
     def _publish_if_grown(self) -> None:
         if not self.settings.auto_k or time.monotonic() < self._auto_due:
@@ -122,6 +127,7 @@ class Server(OptMapNode[ServerSettings]):
             cause = str(error) if expected else f"internal error: {error!r}"
             return type(response)(success=False, message=cause)
         response.success = True
+        give_memory_back()
         self.get_logger().info(response.message)
         return response
 
@@ -191,6 +197,16 @@ class Server(OptMapNode[ServerSettings]):
         response.frame_id, response.origin = changes.frame, messages.point_message(changes.origin)
         if request.return_cloud:
             response.cloud = cloud
+
+    def _locate(self, request: Any, response: Any) -> None:
+        points, atlas = decode_sweep(request.cloud).points, self._served.atlas(self.settings)
+        found = locate_in(atlas, [points], self._current().run_notes)
+        (pose,), (line,) = found.poses, found.lines()
+        if pose is None:
+            raise OptMapError(f"the place is {line}")
+        response.pose, response.frame_id = messages.pose_messages(pose[None])[0], found.frame
+        response.overlap, response.locate_ms = found.overlaps[0], found.locate_ms
+        response.message = f"{line}: {found.message}"
 
 
 def main() -> None:

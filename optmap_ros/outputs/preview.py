@@ -12,6 +12,7 @@ from optmap_ros.core.files import new_file
 
 _PIXELS = 1100
 _POINTS_DRAWN = 4_000_000
+_PAIR_COLOURS = ((0.0, 0.55, 1.0), (1.0, 0.45, 0.0))
 
 
 def check_picture_name(path: Path) -> None:
@@ -80,5 +81,26 @@ def draw_changes(
     axes.scatter(*appeared[:, :2].T, 8, "#2060ff", label="appeared")
     axes.scatter(*gone[:, :2].T, 8, "#ff2020", label="disappeared")
     axes.scatter(*centres[:, :2].T, 400, "none", edgecolors="white")
+    axes.legend(facecolor="#404050", labelcolor="white", loc="upper right")
+    save_picture(axes, path)
+
+
+def draw_pair(
+    path: Path, clouds: Sequence[Array], routes: Sequence[Array], names: Sequence[str], title: str
+) -> None:
+    """Two clouds of xyz in a colour each, which add up to white where they agree."""
+    both = np.concatenate([*clouds, *routes])[:, :2]
+    corners = np.concatenate([np.percentile(both, [0.2, 99.8], axis=0), np.vstack(routes)[:, :2]])
+    low, high = corners.min(axis=0) - 1, corners.max(axis=0) + 1
+    shape = np.ceil((high - low) / (high - low).max() * 800).astype(int)
+    axes = new_axes(10, float(np.clip(9 * shape[1] / shape[0] + 1, 3.5, 10)))
+    picture, spans = np.full((*shape[::-1], 3), 0.07), np.column_stack([low, high])
+    for cloud, route, name, colour in zip(clouds, routes, names, _PAIR_COLOURS, strict=True):
+        counts = np.histogram2d(cloud[:, 0], cloud[:, 1], shape, spans)[0].T
+        picture += np.minimum(0.6 * np.sqrt(counts), 1)[..., None] * colour
+        label = name.replace("$", r"\$")
+        axes.scatter(*route[:, :2].T, 14, color=colour, edgecolors="black", lw=0.2, label=label)
+    axes.imshow(picture.clip(0, 1), origin="lower", extent=spans.ravel())
+    axes.set(title=title.replace("$", r"\$"), xlabel="x (m)", ylabel="y (m)")
     axes.legend(facecolor="#404050", labelcolor="white", loc="upper right")
     save_picture(axes, path)

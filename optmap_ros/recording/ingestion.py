@@ -136,6 +136,8 @@ def ingest(
             if held_before and not tally.resumed:
                 tally.say(f"they join {held_before:,} others, whose frame they must share")
             settle(runs.recording.writer, tally.corrected_scans > 0 and not fault, progress)
+    if not report.interrupted:
+        runs.recording.prepare_for_readers()
     report.stored, report.already_stored = tally.stored, tally.resumed
     report.skipped, report.unreadable = tally.dropped, tally.unreadable
     report.notes = [*opened.notes, *notes, *reading.notes, *tally.notes, *_skips(tally)]

@@ -43,10 +43,14 @@ class Intake:
         self.in_world: bool | None = None  # Whether the points are, where a look ahead has told.
         self._paired_at, self._pace = time.monotonic(), 0.0
         self.publishers: Callable[[], set[bytes]] = set  # The ids of those that now send poses.
-        self._room, self._changed = room, threading.Condition()
+        self.room = self._usual_room = (
+            room  # More may be lent for a start. It shrinks as it empties.
+        )
+        self._changed = threading.Condition()
         self._known_publishers: set[bytes] = set()
         self._last_pose: StampedPose | None = None
         self._path: bytes | Keyframes | None = None
+        self._cloud_frame = ""
         self._followed_path, self._last_pose_at = b"", 0.0
 
     @classmethod
@@ -90,11 +94,12 @@ class Intake:
         self.tally.received += 1
         self.tally.note("cloud")
         self.tally.note(cloud.topic)
+        self._cloud_frame = cloud.frame
         if self.is_paused:
             self.tally.drop(RejectedScanError("paused", "the recorder is paused"))
             return
         self.pairer.add_cloud(cloud, size, time.monotonic())
-        while self.pairer.bytes > self._room and len(self.pairer) > 1:
+        while self.pairer.bytes > self.room and len(self.pairer) > 1:
             self.pairer.drop_oldest()
             cause = "clouds come faster than they get poses or are stored, and fill queue_mb"
             self.tally.drop(RejectedScanError("queue_full", cause))
@@ -141,6 +146,13 @@ class Intake:
         before, now = pose_from_vector(last.vector), pose_from_vector(pose.vector)
         return bool(separation(now, np.eye(4)) < _NEAR_ORIGIN and separation(now, before) > _JUMP)
 
+    def foresee_tf(self) -> None:
+        """While no pipeline runs to find it out: a moving mount must be heard from the start."""
+        with self._changed:
+            pose, frame = self._last_pose, self._cloud_frame
+            if pose and pose.child and frame not in ("", pose.parent, pose.child):
+                self.needs_tf |= frame not in self.transforms.routes_from(pose.child)
+
     def take_path(self) -> Keyframes | None:
         with self._changed:
             path, self._path = self._path, None
@@ -152,6 +164,7 @@ class Intake:
     def pair(self, patience: float) -> list[Paired]:
         """The next cloud that has a pose, if any. Once closed, none means an empty queue."""
         with self._changed:
+            self.room = min(self.room, self.pairer.bytes + self._usual_room)
             while True:
                 try:
                     paired = self.pairer.next_pair(math.inf if self.is_closed else time.monotonic())

@@ -15,8 +15,10 @@ from optmap_ros.core.settings import IngestSettings
 from optmap_ros.core.stamps import show
 from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.descriptor.describer import Describer
+from optmap_ros.descriptor.weights import included_weights
 from optmap_ros.recording.scan import Scan
 from optmap_ros.select.reduced_set import Reducer
+from optmap_ros.store.catalog import SAVED_FROM, Catalog
 from optmap_ros.store.index import pack_pose, reducer_in, save_reducer, unpack_poses
 from optmap_ros.store.writer import NewScan, StoreWriter
 
@@ -39,7 +41,12 @@ class Recording:
         self._settings = settings or IngestSettings()
         self._describer = describer or load_describer(self._settings)
         self.writer = StoreWriter(user_path(store))
-        meta, identity = self.writer.meta, self._describer.identity
+        meta = self.writer.meta
+        is_other = len(self.writer) and meta["weights"] != self._describer.identity
+        if is_other and {meta["weights"], self._describer.identity} <= included_weights().keys():
+            # A store goes on with the weights that it began with.
+            self._describer = Describer(included_weights()[meta["weights"]], self._settings.device)
+        identity = self._describer.identity
         if len(self.writer) and meta["weights"] != identity:
             self.writer.close()
             raise OptMapError(
@@ -105,7 +112,9 @@ class Recording:
         reducer, verdict = reducer.after(descriptor, scan.pose, self._settings.reduction_threshold)
         kept = scan.points if verdict.reduced or not self._settings.reduced_only else None
         self.writer.append(
-            NewScan(scan.stamp, scan.pose, kept, descriptor, *verdict, sensor, scan.mount)
+            NewScan(
+                scan.stamp, scan.pose, kept, descriptor, *verdict, sensor, scan.mount, scan.packed
+            )
         )
         self._reducers[sensor] = reducer
         if scan.sensor:
@@ -156,3 +165,10 @@ class Recording:
                 self.commit()
         finally:
             self.writer.close()
+        if error is None:
+            self.prepare_for_readers()
+
+    def prepare_for_readers(self) -> None:
+        """Once closed, after many scans: so that the first query too opens the store at once."""
+        if self.writer.committed_scans - self._first_own + 1 >= SAVED_FROM:
+            Catalog([self.folder])

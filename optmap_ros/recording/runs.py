@@ -8,11 +8,10 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from optmap_ros.core.errors import OptMapError, RejectedScanError
+from optmap_ros.core.limits import MB
 from optmap_ros.core.settings import IngestSettings, RecorderSettings
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.recording.recording import Recording, load_describer
-from optmap_ros.recording.scan import Scan
-from optmap_ros.store.codec import block_bytes
 from optmap_ros.store.folder import ensure_store, lock
 from optmap_ros.store.index import INDEX_FILE
 from optmap_ros.store.runs import (
@@ -26,7 +25,6 @@ from optmap_ros.store.runs import (
 from optmap_ros.store.summary import bytes_on_disk, info
 from optmap_ros.store.thinning import give_up_points
 
-MB = 10**6
 _THINNED_FROM = 0.9  # Of the bound. The rest is for the index, which keeps every pose.
 _INDEX_SLACK = 1.05  # So that a store that is already at its bound can begin to thin itself.
 
@@ -64,7 +62,7 @@ class Runs:
                     return run
         return next_run(self.root)
 
-    def require_room(self, scan: Scan, commit: Callable[[], object]) -> None:
+    def require_room(self, size: int, commit: Callable[[], object]) -> None:
         """A file can be read again, so its ingest goes on until the disk refuses."""
 
     def close(self) -> None:
@@ -122,9 +120,9 @@ class LiveRuns(Runs):
             )
         return min(bounds)
 
-    def require_room(self, scan: Scan, commit: Callable[[], object]) -> None:
+    def require_room(self, size: int, commit: Callable[[], object]) -> None:
         writer, settings = self.recording.writer, self._current()
-        size, (room, name) = block_bytes(scan.points), self._bound(settings)
+        room, name = self._bound(settings)
         if writer.bytes + size > _THINNED_FROM * room:
             if settings.thin_when_full and not writer.has_hole_for(size):
                 commit()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert
 from optmap_ros.core.trajectory import Trajectory
+from optmap_ros.store.packing import Packed
 
 
 class Motion(NamedTuple):
@@ -23,6 +24,7 @@ class Scan(NamedTuple):
     run: tuple[int, int] = (0, 0)  # The restarts of the odometry's node, and requests for a run.
     sensor: str = ""
     motion: Motion | None = None
+    packed: Packed | None = None
 
     @property
     def body(self) -> Array:

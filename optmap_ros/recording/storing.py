@@ -17,6 +17,7 @@ from optmap_ros.recording.runs import Runs
 from optmap_ros.recording.scan import Scan
 from optmap_ros.select.spacing import evenly_spaced, metres_moved
 from optmap_ros.store.doubts import Doubt, suspects
+from optmap_ros.store.packing import pack
 from optmap_ros.store.scan_rows import StoredScans
 
 _SAME_POSE = 0.02  # Metres.
@@ -109,9 +110,10 @@ class Storer:
                 )
             self._tally.resumed += 1
             return
-        self.runs.require_room(scan, self.commit)
+        packed = scan.packed or pack(scan.points, scan.pose)
+        self.runs.require_room(len(packed.block), self.commit)
         recording.require_frame(scan.frame)
-        recording.add_scan(scan)
+        recording.add_scan(scan._replace(packed=packed))
         self._uncommitted += 1
         self._tally.note("stored")
 

@@ -13,7 +13,7 @@ from optmap_ros.select.streaming import SieveSettings, reordered_sieve
 EXACT_UP_TO = 16_384  # Witnesses of the paper's methods: more than its largest reduced set.
 _GREEDY_WITNESSES = 4096
 
-OPTMAP = SieveSettings(Ordering(descriptor=2.5, footprint=1.0), smallest_window=1500)
+OPTMAP = SieveSettings(Ordering(descriptor=1.5, footprint=1.0), smallest_window=1500)
 PAPER = SieveSettings(Ordering(descriptor=1.0, pose=1.0), epsilon=0.01)
 PLAIN_SIEVE = SieveSettings(Ordering(), epsilon=0.01)
 

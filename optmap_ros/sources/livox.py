@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from optmap_ros.core.errors import RejectedScanError
-from optmap_ros.core.points import require_storable_count
+from optmap_ros.core.limits import require_storable_count
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.sources.columns import xyzi
 from optmap_ros.sources.messages import Cloud, Sweep

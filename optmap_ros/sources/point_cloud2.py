@@ -6,7 +6,7 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import RejectedScanError
-from optmap_ros.core.points import require_storable_count
+from optmap_ros.core.limits import require_storable_count
 from optmap_ros.core.stamps import stamp_of
 from optmap_ros.sources.columns import INTENSITY_NAMES, require_xyz, xyzi
 from optmap_ros.sources.messages import Sweep

@@ -1,12 +1,15 @@
 """Everything about the scans of one or more stores but their points, as columns in memory."""
 
+import shutil
 import sqlite3
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xxhash
 
 from optmap_ros.core.arrays import Array, Column
 from optmap_ros.core.errors import DamagedScanError, OptMapError
@@ -14,6 +17,7 @@ from optmap_ros.core.limits import DESCRIPTOR_SIZE
 from optmap_ros.core.voxel_samples import SAMPLES_PER_SCAN, SampleTable, VoxelSample, sample_voxels
 from optmap_ros.store import codec
 from optmap_ros.store.doubts import Doubt, covered_by, doubts_in
+from optmap_ros.store.folder import is_being_written, lock
 from optmap_ros.store.index import (
     frame_of,
     read_meta,
@@ -22,18 +26,35 @@ from optmap_ros.store.index import (
     snapshot,
     unpack_poses,
 )
+from optmap_ros.store.mapped_file import map_arrays, write_arrays
 from optmap_ros.store.point_files import Location, read_block
 
+CATALOG_FILE = "catalog.cache"
+SAVED_FROM = 2000  # Scans. Fewer are read from the index in a moment.
+_SAVED_LAYOUT = 1
+_SPARED_BYTES = 2 * 10**9  # Of the disk, which a derived file may not take.
 _SAMPLES_IN_MEMORY = 90_000_000  # Past this, each scan keeps fewer.
-_NEW_SCANS = """
+_SCANS = """
 SELECT {sensor}, stamp, pose, step, weight, reduced, descriptor, voxels, hashes,
        points, segment, start, length, checksum
-FROM scans JOIN descriptors USING (id) JOIN samples USING (id) WHERE id > ? ORDER BY id
+FROM scans JOIN descriptors USING (id) JOIN samples USING (id) WHERE {which} ORDER BY id
 """
 
 
 class _OutdatedError(Exception):
     """Rows that are already loaded have changed."""
+
+
+def _scans(index: sqlite3.Connection, which: str) -> sqlite3.Cursor:
+    return index.execute(_SCANS.format(sensor=sensor_column(index), which=which))
+
+
+def _fingerprint(index: sqlite3.Connection, last_id: int, samples_per_scan: int) -> str:
+    """Of the scans up to one. Some rows count too, as two copies of a store can grow apart."""
+    meta, ids = read_meta(index), np.linspace(1, last_id, 16).astype(int).tolist()
+    rows = _scans(index, f"id IN {tuple(ids)}").fetchall()
+    state = (_SAVED_LAYOUT, meta["id"], meta["revision"], samples_per_scan, rows)
+    return xxhash.xxh3_128_hexdigest(repr(state).encode())
 
 
 @dataclass
@@ -58,6 +79,7 @@ class Catalog:
         self.sources = [Source(*origin) for origin in self._origins]
         self.samples = SampleTable()
         self.damaged: set[int] = set()
+        self._saved_id = 0  # The last scan that saving has been done or tried for.
         self._samples_per_scan = SAMPLES_PER_SCAN
         self._columns = {
             "stamps": Column(np.int64),
@@ -117,9 +139,13 @@ class Catalog:
         return str(frame_of(unmoved[0].meta) or "map") if unmoved else "map"
 
     @property
+    def weights_identities(self) -> set[str]:
+        return {source.meta["weights"] for source in self.sources if source.last_id}
+
+    @property
     def weights_identity(self) -> str | None:
         """Raises if the stores' descriptors come from different networks."""
-        identities = {source.meta["weights"] for source in self.sources if source.last_id}
+        identities = self.weights_identities
         if len(identities) > 1:
             raise OptMapError(
                 f"the stores were described with the weights {' and '.join(sorted(identities))}; "
@@ -136,6 +162,7 @@ class Catalog:
             for number, source in enumerate(self.sources):
                 with snapshot(source.folder) as index:
                     self._read_new_scans(index, number)
+                    self._save_if_finished(index)
         except _OutdatedError:
             if reload:
                 self._clear()
@@ -156,10 +183,12 @@ class Catalog:
         ):
             raise _OutdatedError
         self._samples_per_scan = min(keep, self._samples_per_scan)
+        if not source.last_id and self._is_one_store:
+            self._map_saved(index)
         for column in self._columns.values():
             column.reserve(newest - source.last_id)
         self.samples.ids.reserve((newest - source.last_id) * keep)
-        cursor = index.execute(_NEW_SCANS.format(sensor=sensor_column(index)), (source.last_id,))
+        cursor = _scans(index, f"id > {source.last_id}")
         while rows := cursor.fetchmany(512):
             try:
                 self._append(rows, number)
@@ -167,6 +196,40 @@ class Catalog:
                 raise OptMapError(f"the index of {source.folder} is damaged: {error}") from error
         source.meta, source.last_id = meta, newest
         (source.stale_scans,) = index.execute("SELECT count(*) FROM scans WHERE stale").fetchone()
+
+    @property
+    def _is_one_store(self) -> bool:
+        return len(self.sources) == 1 and self.sources[0].placement is None
+
+    def _map_saved(self, index: sqlite3.Connection) -> None:
+        """Take the scans that the saved catalog holds, if the index still has them so."""
+        (source,) = self.sources
+        arrays, label = map_arrays(source.folder / CATALOG_FILE) or ({}, {})
+        if label and label["of"] == _fingerprint(index, label["last_id"], self._samples_per_scan):
+            self._columns = {name: Column.of(arrays[name]) for name in self._columns}
+            self.samples = SampleTable.restored(arrays)
+            source.last_rows = dict(label["last_rows"])
+            source.last_id = self._saved_id = label["last_id"]
+
+    def _save_if_finished(self, index: sqlite3.Connection) -> None:
+        """For the next reader, and to trade this one's memory for pages that it rarely touches."""
+        source, reduced = self.sources[0], self._columns["reduced"].values
+        is_due = self._is_one_store and len(reduced) >= SAVED_FROM
+        if not is_due or source.last_id == self._saved_id or is_being_written(source.folder):
+            return
+        self._saved_id, columns = source.last_id, self._columns.items()
+        label = {
+            "of": _fingerprint(index, source.last_id, self._samples_per_scan),
+            "last_id": source.last_id,
+            "last_rows": list(source.last_rows.items()),
+        }
+        size = self.samples.ids.values.nbytes + 2000 * len(reduced)
+        with suppress(OSError, OptMapError):  # Read-only media, or another reader is at it.
+            if shutil.disk_usage(source.folder).free > size + _SPARED_BYTES:
+                arrays = self.samples.saved(reduced) | {name: [c.values] for name, c in columns}
+                with lock(source.folder, f".{CATALOG_FILE}.lock"):
+                    write_arrays(source.folder / CATALOG_FILE, arrays, label)
+                self._map_saved(index)
 
     def _append(self, rows: list[Any], number: int) -> None:
         source = self.sources[number]

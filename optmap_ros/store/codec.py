@@ -1,6 +1,10 @@
-"""A scan's points as a block of bytes, 8 a point. docs/store-format.md gives the layout."""
+"""A scan's points as a compressed block of bytes. docs/store-format.md gives the layout."""
+
+import threading
+from typing import NamedTuple
 
 import numpy as np
+import zstandard
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
@@ -9,17 +13,48 @@ STEPS_PER_METRE = 350  # A point moves by at most 2.48 mm.
 _HEADER = np.dtype([("points", "<u4"), ("far", "<u4"), ("low", "<f4"), ("step", "<f4")])
 _FAR = np.dtype([("index", "<u4"), ("turns", "i1", 3)])
 _TURN = 65536 / STEPS_PER_METRE  # Metres after which a 16-bit coordinate wraps round.
+_COMPRESSED = 1 << 24  # In the header's `points`.
+_INTENSITY_STEPS = (1.0, 1 / 100, 1 / 255)  # Whole numbers, and what files scale them by.
+_CHUNK = 1024  # Points that stay in the first cache between two steps of decoding.
 
 
-@njit(cache=True, nogil=True)
-def _intensity_scale(points: Array) -> tuple[float, float]:
-    """The offset and step that fit the intensities into 16 bits, exactly if they are whole."""
-    low = high = np.float64(points[0, 3])
-    whole = True
-    for i in range(len(points)):
-        value = np.float64(points[i, 3])
-        low, high, whole = min(low, value), max(high, value), whole & (value == np.floor(value))
-    return low, 1.0 if low == high or (whole and high - low <= 65535) else (high - low) / 65535
+class _Workspace(threading.local):
+    """Each thread's own. Fresh memory for every scan would cost as much as decompressing it."""
+
+    def __init__(self) -> None:
+        self.compressor = zstandard.ZstdCompressor(level=1)
+        self.decompressor = zstandard.ZstdDecompressor()
+        self._bytes = np.empty(0, np.uint8)
+
+    def planes(self, count: int) -> Array:
+        if len(self._bytes) < 8 * count:
+            self._bytes = np.empty(10 * count, np.uint8)
+        return self._bytes[: 8 * count].reshape(8, count)
+
+
+_workspace = _Workspace()
+
+
+class Encoded(NamedTuple):
+    block: bytearray
+    points: Array  # As `decode` will give them.
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _intensity_scale(values: Array) -> tuple[float, float]:
+    """The offset and step that fit the intensities into 16 bits: the file's own, if it had one."""
+    low = high = values[0]
+    for value in values:
+        low, high = min(low, value), max(high, value)
+    finest = (np.float64(high) - low) / 65535
+    for step in _INTENSITY_STEPS:
+        off = np.float32(0)
+        for value in values:
+            steps = (value - low) * np.float32(1 / step)
+            off = max(off, abs(steps - np.rint(steps)))
+        if finest <= step and off * step <= finest / 4:
+            return low, step
+    return low, finest
 
 
 @njit(cache=True, nogil=True)
@@ -39,20 +74,33 @@ def _quantise(points: Array, low: float, step: float, records: Array) -> tuple[A
     return far[:count], turns[:count]
 
 
-def block_bytes(points: Array) -> int:
-    """About how many `encode` will give."""
-    far = int((np.abs(points[::50, :3]) > _TURN / 2).any(axis=1).sum())
-    return _HEADER.itemsize + 8 * len(points) + 60 * _FAR.itemsize * far
+@njit(cache=True, nogil=True)
+def _split(records: Array, planes: Array) -> None:
+    """Each value less the one before, as 0, -1, 1, -2..., with a row for each of its bytes."""
+    for column in range(4):
+        low, high = planes[2 * column], planes[2 * column + 1]
+        for i in range(len(low)):
+            change = np.int16(records[4 * i + 4 + column] - records[4 * i + column])
+            folded = change << 1 ^ change >> 15
+            low[i], high[i] = folded, folded >> 8
 
 
-def encode(points: Array) -> bytearray:
-    low, step = _intensity_scale(points)
-    records = np.empty((len(points), 4), np.int16)
-    indices, turns = _quantise(points, low, step, records)
+def encode(points: Array) -> Encoded:
+    low, step = _intensity_scale(np.ascontiguousarray(points[:, 3]))
+    records = np.empty((1 + len(points), 4), np.int16)
+    records[0] = 0
+    indices, turns = _quantise(points, low, step, records[1:])
     far = np.empty(len(indices), _FAR)
     far["index"], far["turns"] = indices, turns
-    header = np.array([(len(points), len(far), low, step)], _HEADER)
-    return bytearray().join([header.tobytes(), records.data, far.tobytes()])
+    header = np.array([(_COMPRESSED | len(points), len(far), low, step)], _HEADER)
+    _split(records.reshape(-1), planes := _workspace.planes(len(points)))
+    frame, parts = _workspace.compressor.compressobj(planes.size), [header.tobytes()]
+    for plane in planes:  # A block each, as they differ in which bytes are common.
+        parts += [frame.compress(plane.data), frame.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK)]
+    stored, scale = np.empty((len(points), 4), np.float32), header[0].item()[2:]
+    _restore(records[1:].reshape(-1), _scaled(np.eye(4)), *scale, stored.reshape(-1))
+    _restore_far(far, np.eye(4), stored)
+    return Encoded(bytearray().join([*parts, frame.flush(), far.tobytes()]), stored)
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
@@ -70,19 +118,57 @@ def _restore(records: Array, scaled_pose: Array, low: float, step: float, out: A
         )
 
 
-def decode_into(block: Array, pose: Array, out: Array) -> None:
-    """Decode and transform in one pass. `out` is contiguous float32, a row for each point."""
-    count, _, low, step = block[: _HEADER.itemsize].view(_HEADER)[0].item()
-    end = _HEADER.itemsize + 8 * count
-    scaled_pose = (pose / [STEPS_PER_METRE, STEPS_PER_METRE, STEPS_PER_METRE, 1]).astype(np.float32)
-    _restore(block[_HEADER.itemsize : end].view(np.int16), scaled_pose, low, step, out.reshape(-1))
-    far = block[end:].view(_FAR)
+@njit(cache=True, nogil=True, inline="always")
+def _change(low: int, high: int) -> int:
+    folded = np.uint16(low | high << 8)
+    return np.int16(folded >> 1 ^ -np.int16(folded & 1))  # type: ignore[return-value]
+
+
+@njit(cache=True, nogil=True)
+def _restore_planes(planes: Array, scaled_pose: Array, low: float, step: float, out: Array) -> None:
+    records = np.empty(4 * _CHUNK, np.int16)
+    x = y = z = intensity = 0
+    for start in range(0, planes.shape[1], _CHUNK):
+        end = min(start + _CHUNK, planes.shape[1])
+        a, b, c, d = planes[0][start:], planes[1][start:], planes[2][start:], planes[3][start:]
+        e, f, g, h = planes[4][start:], planes[5][start:], planes[6][start:], planes[7][start:]
+        for i in range(end - start):  # Apart from the sums, so that the compiler vectorises it.
+            records[4 * i], records[4 * i + 1] = _change(a[i], b[i]), _change(c[i], d[i])
+            records[4 * i + 2], records[4 * i + 3] = _change(e[i], f[i]), _change(g[i], h[i])
+        for i in range(end - start):
+            x, y = x + records[4 * i], y + records[4 * i + 1]
+            z, intensity = z + records[4 * i + 2], intensity + records[4 * i + 3]
+            records[4 * i], records[4 * i + 1] = x, y
+            records[4 * i + 2], records[4 * i + 3] = z, intensity
+        _restore(records[: 4 * (end - start)], scaled_pose, low, step, out[4 * start :])
+
+
+def _scaled(pose: Array) -> Array:
+    return (pose / [STEPS_PER_METRE, STEPS_PER_METRE, STEPS_PER_METRE, 1]).astype(np.float32)
+
+
+def _restore_far(far: Array, pose: Array, out: Array) -> None:
     if len(far):
         out[far["index"], :3] += np.einsum("ij,nj->ni", _TURN * pose[:3, :3], far["turns"])
 
 
+def decode_into(block: Array, pose: Array, out: Array) -> None:
+    """Decode and transform in one pass. `out` is contiguous float32, a row for each point."""
+    count, far, *scale = block[: _HEADER.itemsize].view(_HEADER)[0].item()
+    end = len(block) - far * _FAR.itemsize
+    body = block[_HEADER.itemsize : end]
+    if count & _COMPRESSED:
+        planes = _workspace.planes(len(out))
+        _workspace.decompressor.stream_reader(body.data).readinto(planes.reshape(-1).data)
+        _restore_planes(planes, _scaled(pose), *scale, out.reshape(-1))
+    else:
+        _restore(body.view(np.int16), _scaled(pose), *scale, out.reshape(-1))
+    _restore_far(block[end:].view(_FAR), pose, out)
+
+
 def decode(block: Array) -> Array:
     """The points in the sensor frame."""
-    points = np.empty((block[: _HEADER.itemsize].view(_HEADER)["points"][0], 4), np.float32)
+    count = int(block[: _HEADER.itemsize].view(_HEADER)["points"][0]) % _COMPRESSED
+    points = np.empty((count, 4), np.float32)
     decode_into(block, np.eye(4), points)
     return points

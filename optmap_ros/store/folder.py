@@ -3,6 +3,8 @@
 import fcntl
 import os
 import secrets
+import time
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,14 +18,22 @@ LOCK_FILE = "writer.lock"
 def lock(folder: Path, name: str = LOCK_FILE) -> BinaryIO:
     """Held until closed. The kernel releases it if the process dies."""
     stream = open(folder / name, "ab")  # noqa: SIM115
+    for _ in range(10):  # A reader holds it for an instant, to see whether a writer does.
+        with suppress(BlockingIOError):
+            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return stream
+        time.sleep(0.02)
+    stream.close()
+    raise OptMapError(f"another process is writing to {folder}; a store takes one writer at a time")
+
+
+def is_being_written(folder: Path) -> bool:
     try:
-        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        stream.close()
-        raise OptMapError(
-            f"another process is writing to {folder}; a store takes one writer at a time"
-        ) from None
-    return stream
+        with open(folder / LOCK_FILE, "rb") as stream:
+            fcntl.flock(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 def ensure_store(folder: Path) -> None:

@@ -27,6 +27,7 @@ from optmap_ros.store.index import (
     unpack_poses,
     write_meta,
 )
+from optmap_ros.store.packing import Packed, pack
 from optmap_ros.store.point_files import Location, PointWriter, read_block
 from optmap_ros.store.summary import bytes_on_disk
 
@@ -42,6 +43,7 @@ class NewScan:
     reduced: bool
     sensor: int = 0
     mount: Array = field(default_factory=lambda: np.eye(4))  # The sensor on the body.
+    packed: Packed | None = None  # The points, if that has been done ahead.
 
 
 class StoreWriter:
@@ -148,10 +150,10 @@ class StoreWriter:
         location: tuple[int | None, ...] = (None,) * 4
         count, sample = 0, None
         if scan.points is not None:
-            block = codec.encode(scan.points)
-            # Of the points as stored: rounding moves a surface that lies on a voxel's face.
-            stored = codec.decode(np.frombuffer(block, np.uint8))
-            count, sample = len(stored), sample_voxels(stored, pose)
+            block, sampled_pose, sample = scan.packed or pack(scan.points, pose)
+            count = len(scan.points)
+            if not np.array_equal(sampled_pose, pose):
+                sample = sample_voxels(codec.decode(np.frombuffer(block, np.uint8)), pose)
             with self._naming_failures():
                 self.bytes += len(block) * (not self.has_hole_for(len(block)))
                 location = self._points.append(block)

@@ -11,10 +11,13 @@ from optmap_ros import Distiller, OptMapError, distill, info, redescribe
 from optmap_ros.core.geometry import pose_from_euler, transform
 from optmap_ros.core.overlap import occupied_voxels, pairwise_overlap
 from optmap_ros.core.voxel_grid import voxel_filter
-from optmap_ros.descriptor.describer import SHIPPED_WEIGHTS, Describer
+from optmap_ros.descriptor.describer import Describer
 from optmap_ros.descriptor.network import DescriptorNetwork
+from optmap_ros.descriptor.weights import RANGE_WEIGHTS, SHIPPED_WEIGHTS
+from optmap_ros.lab.recipes import fine_tune
 from optmap_ros.lab.simulation import scenarios
 from optmap_ros.lab.simulation.sensors import SENSORS
+from support.places import descriptor_recall
 from support.runs import optmap, record
 
 
@@ -99,3 +102,30 @@ def test_fine_tuned_weights_are_never_mixed_and_can_redescribe(own_store, store,
     with pytest.raises(OptMapError, match="one weights file"):
         distill([own_store, store], 3)
     assert info(record(own_store, later, weights=str(weights))).scans == len(scans) + 1
+
+
+def test_the_range_networks_stores_work_beside_new_ones(store, scans, tmp_path):
+    old = record(tmp_path / "old", scans[:60], weights=str(RANGE_WEIGHTS))
+    assert info(record(old, scans[60:62])).weights == Describer(RANGE_WEIGHTS).identity
+    new = record(tmp_path / "new", scans[62:])
+    mixed = distill([old, new], 12)
+    assert mixed.coverage > 0.97 * distill(store, 12).coverage
+    mixed.export(tmp_path / "export")
+    exported = Distiller(tmp_path / "export").catalog
+    assert exported.weights_identity == info(new).weights
+    assert exported.descriptors[0] == pytest.approx(
+        Describer().describe(exported.points(0)), abs=0.02
+    )
+    tuned = tmp_path / "tuned.safetensors"
+    fine_tune(Distiller(old).catalog, Describer(RANGE_WEIGHTS), tuned, 1, 2, 0)
+    assert np.isfinite(Describer(tuned).describe(scans[0][1])).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sensor", ["vlp16", "mid360"])
+def test_a_place_is_known_from_the_other_lane_and_direction(describer, sensor):
+    run = replace(scenarios.drive(step=3.0, seed=12), sensor=SENSORS[sensor])
+    back = run.poses[:70][::-1] @ pose_from_euler([1, 1, 0], [0.05, 0, np.pi])
+    run = replace(run, poses=np.concatenate([run.poses[:70], back]))
+    descriptors = np.array([describer.describe(points) for _, points, _ in run.scans()])
+    assert descriptor_recall(run.poses[:, :3, 3], descriptors) > 0.9

@@ -204,3 +204,12 @@ def test_nohup_outlives_its_terminal_and_an_empty_launch_hides_no_run(ros, tmp_p
     assert len(info(store).later_runs) == 1 and "5 of 5 scans" in ros.distill(k=9).message
     ros.odometry_node().play(scans[5:8])
     recorder.wait_for_counts(stored=3)
+
+
+def test_nothing_is_lost_while_the_loops_compile(ros, tmp_path, scans, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "first use"))
+    recorder = ros.start("recorder", store=tmp_path / "store")
+    source = ros.odometry_node()
+    assert "recording" not in recorder.log
+    source.play(scans, period=0.02)
+    recorder.wait_for_counts(stored=len(scans), dropped=0)

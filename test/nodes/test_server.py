@@ -12,14 +12,15 @@ from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import Marker, MarkerArray
 
 from optmap.msg import Ball, RelativeWindow, TimeWindow
-from optmap.srv import DetectChanges, Distill
+from optmap.srv import DetectChanges, Distill, Locate
 from optmap_ros import distill, info
 from optmap_ros.core.stamps import stamp_of
 from optmap_ros.lab.simulation import scenarios
 from optmap_ros.nodes.messages import time_message
 from optmap_ros.sources.folders.scan_files import read_scan
 from optmap_ros.sources.point_cloud2 import decode_cloud
-from support.ros import Ros, wait_for
+from support import places
+from support.ros import Ros, cloud, wait_for
 from support.runs import map_error, record
 
 
@@ -165,3 +166,16 @@ def test_a_bad_setting_stops_the_start(ros, node, parameters, cause):
     started = ros.start(node, **parameters)
     assert started.process.wait(120) == 1
     assert cause in started.log and "Traceback" not in started.log
+
+
+def test_a_scan_is_located_or_said_to_be_unknown(ros, store, scans):
+    ros.start("server", store=store)
+    stamp, points, pose = scans[30]
+    found, unknown, empty = (
+        ros.call(Locate, "/optmap/locate", Locate.Request(cloud=cloud(stamp, each)))
+        for each in (points, next(scenarios.corridor().scans())[1], points[:0])
+    )
+    assert found.success and places.is_right(places.pose_of(found.pose), pose)
+    assert found.frame_id == "map" and found.overlap > 0.9
+    assert not unknown.success and "unknown" in unknown.message
+    assert not empty.success and "no points" in empty.message

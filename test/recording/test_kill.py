@@ -1,8 +1,10 @@
-"""SIGKILL at seeded moments. OPTMAP_KILLS sets how many, for the recorder and for ingest each."""
+"""SIGKILL at seeded moments. OPTMAP_KILLS sets how many, for each kind of process."""
 
 import os
+import shutil
 import signal
 import subprocess
+import sys
 import threading
 import time
 from contextlib import closing
@@ -13,10 +15,19 @@ import pytest
 
 from optmap_ros import Distiller, OptMapError, distill, ingest, verify
 from optmap_ros.core.stamps import SECOND
+from optmap_ros.store.catalog import CATALOG_FILE
 from support.ros import Ros, wait_for
 from support.runs import CLI, write_folder
 
 SEEDS = range(int(os.environ.get("OPTMAP_KILLS", "2")))
+SAVING_FOR_EVER = """
+import sys, pathlib
+from optmap_ros.store import catalog
+catalog.SAVED_FROM = catalog._SPARED_BYTES = 0
+while True:
+    catalog._SAVED_LAYOUT = 3 - catalog._SAVED_LAYOUT
+    catalog.Catalog([pathlib.Path(sys.argv[1])])
+"""
 
 
 @pytest.fixture(scope="module")
@@ -88,6 +99,16 @@ def test_a_killed_recorder_resumes(tmp_path, long_run, unbroken, seed):
         recorder = ros.start("recorder", store=store, append=True)
         ros.odometry_node().play(long_run, period=0.008)
         recorder.wait_for_counts(stored=len(long_run) - survivors, dropped=survivors)
+    assert_same_run(store, unbroken)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_reader_killed_while_it_saves_the_catalog_leaves_no_harm(tmp_path, unbroken, seed):
+    store = shutil.copytree(unbroken, tmp_path / "store")
+    with subprocess.Popen([sys.executable, "-c", SAVING_FOR_EVER, store]) as process:
+        wait_for((store / CATALOG_FILE).exists)
+        time.sleep(np.random.default_rng(seed).uniform(0, 0.2))
+        process.kill()
     assert_same_run(store, unbroken)
 
 

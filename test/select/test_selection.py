@@ -157,7 +157,7 @@ def reference_sieve(scans, voxels, k, guesses, ordering, window_size):
 def test_compiled_sieve_matches_a_plain_one(seed, ordering):
     problem = random_problem(seed, 40, 5)
     scans, rows, table = problem.scans, problem.rows, problem.scans.samples
-    ranges = np.column_stack([table.starts.values[:-1], table.starts.values[1:]])
+    ranges = table.ranges(rows, 0, 2**32)
     ids, positions = table.ids.values, scans.positions
     stream = Stream(rows, scans.descriptors, positions, rows, positions, ranges, ids, 200)
     guesses, objective = guesses_between(0.2, 1, 0.3), problem.paper_ground_set(99).objective

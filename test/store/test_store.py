@@ -4,6 +4,7 @@ import shutil
 import sqlite3
 import subprocess
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ import pytest
 
 from optmap_ros import Distiller, OptMapError, Query, Recording, distill, info, verify
 from optmap_ros.core.files import confined_path, new_file
+from optmap_ros.lab.simulation import scenarios
+from optmap_ros.lab.simulation.sensors import SENSORS
 from optmap_ros.store import codec, point_files
 from support.runs import CLI, map_error, optmap, record
 
@@ -18,7 +21,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def round_trip(points):
-    return codec.decode(np.frombuffer(codec.encode(points), np.uint8).copy())
+    return codec.decode(np.frombuffer(codec.encode(points).block, np.uint8).copy())
 
 
 @pytest.mark.parametrize("reach", [1, 100, 1100])
@@ -37,10 +40,11 @@ def test_one_wild_point_does_not_coarsen_its_scan(tmp_path, scans):
     assert map_error(result.points, scans[:1]) < 0.0026
 
 
-def test_dense_scans_take_at_most_nine_bytes_a_point(tmp_path, scans):
-    dense = [(stamp, np.tile(points, (20, 1)), pose) for stamp, points, pose in scans[:10]]
-    summary = info(record(tmp_path, dense))
-    assert sum(path.stat().st_size for path in tmp_path.rglob("*")) <= 9 * summary.points
+def test_dense_scans_and_their_exports_take_at_most_three_bytes_a_point(tmp_path):
+    run = replace(scenarios.street(step=10.0), sensor=SENSORS["os1_128"])
+    distill(record(tmp_path / "store", run.scans()), 2).export(tmp_path / "export")
+    for store in tmp_path.iterdir():
+        assert sum(path.stat().st_size for path in store.rglob("*")) <= 3 * info(store).points
 
 
 @pytest.mark.parametrize("fixture", sorted(FIXTURES.glob("format-*")), ids=lambda path: path.name)
@@ -84,7 +88,7 @@ def test_points_are_synced_before_the_index_names_them(tmp_path, scans, monkeypa
 
 
 def test_scans_span_point_files(tmp_path, scans, monkeypatch):
-    monkeypatch.setattr(point_files, "SEGMENT_BYTES", 70_000)
+    monkeypatch.setattr(point_files, "SEGMENT_BYTES", 40_000)
     record(record(tmp_path, scans[:5]), scans[5:10])
     assert len(list((tmp_path / "points").iterdir())) > 3
     assert map_error(distill(tmp_path, 10).points, scans[:10]) < 0.003
@@ -171,3 +175,17 @@ def test_names_from_the_network_stay_in_the_output_folder(tmp_path, name):
     (tmp_path / "maps/dangling.pcd").symlink_to(tmp_path / "new.pcd")
     with pytest.raises(OptMapError):
         confined_path(tmp_path / "maps", name)
+
+
+@pytest.mark.parametrize("step", [1, 0.01, 1 / 255])
+def test_intensities_in_a_files_own_steps_stay_exact_and_small(scans, step):
+    whole, scaled = scans[0][1].copy(), scans[0][1].copy()
+    scaled[:, 3] *= step
+    assert round_trip(scaled)[:, 3] == pytest.approx(scaled[:, 3], abs=1e-6)
+    assert len(codec.encode(scaled).block) == len(codec.encode(whole).block)
+
+
+@pytest.mark.parametrize("count", [1, 2, 1023, 1024, 1025, 40_000])
+def test_encoding_foretells_what_decoding_gives(count):
+    points = np.random.default_rng(count).normal(0, 80, (count, 4)).astype(np.float32)
+    assert np.array_equal(codec.encode(points).points, round_trip(points))

@@ -78,6 +78,43 @@ def town(route: Array, rng: np.random.Generator) -> Scene:
     return world.scene
 
 
+def avenue(route: Array, rng: np.random.Generator) -> Scene:
+    """Rows of houses, trees and lamps beside a route along x: each place is much like the next."""
+    world = Builder(route, 50, rng)
+    start, end = world.low[0], world.high[0]
+    for edge, side in ((route[:, 1].max(), 1), (route[:, 1].min(), -1)):
+        x, setback = start, rng.uniform(2, 25)
+        while x < end:
+            size = rng.uniform((8, 8, 3), (60, 20, 20))
+            y = edge + side * (setback + rng.exponential(2) + size[1] / 2)
+            if rng.random() < 0.8:
+                world.scene.add_box((x + size[0] / 2, y), size.tolist(), base=GROUND)
+            x += size[0] + rng.exponential(6)
+        for _ in range(rng.integers(4)):
+            y, height, crown = edge + side * rng.uniform(1, setback), *rng.uniform((1, 0), (9, 4))
+            for x in np.arange(start, end, rng.uniform(5, 20)):
+                if rng.random() < 0.8:
+                    spot, tall = rng.normal((x, y), 0.7), height * rng.uniform(0.7, 1.3)
+                    world.scene.add_box(spot, (0.3, 0.3, tall), base=GROUND)
+                    if crown > 1:
+                        world.leaves((spot[0], spot[1], tall), crown * rng.uniform(0.7, 1.3), 120)
+    world.boxes(rng.uniform(0, 30), (1.7, 3.5, 1.3), (2.2, 5.5, 2.2), gap=0.7)
+    world.vegetation(rng.uniform(0, 25), rng.uniform(0, 40))
+    return world.scene
+
+
+def orchard(route: Array, rng: np.random.Generator, unevenness: float = 0.1) -> Scene:
+    """Like trees every 4 m, in rows along x that are 5 m apart, the first at y = 2.5."""
+    world = Builder(route, 60, rng)
+    first = np.ceil(world.low / (4, 5)) * (4, 5) + (0, 2.5)
+    for x in np.arange(first[0], world.high[0], 4):
+        for y in np.arange(first[1], world.high[1], 5):
+            spot = rng.normal((x, y), unevenness)
+            world.scene.add_box(spot, (0.25, 0.25, 2), base=GROUND)
+            world.leaves((spot[0], spot[1], 2.6), rng.normal(1.2, unevenness), 60)
+    return world.scene
+
+
 def woodland(route: Array, rng: np.random.Generator) -> Scene:
     world = Builder(route, 55, rng)
     world.vegetation(np.exp(rng.uniform(3, 5.8)), rng.uniform(20, 200))
@@ -91,7 +128,7 @@ def woodland(route: Array, rng: np.random.Generator) -> Scene:
     return world.scene
 
 
-def offices(route: Array, rng: np.random.Generator) -> Scene:
+def bare_offices(route: Array, rng: np.random.Generator) -> Builder:
     world = Builder(route, rng.uniform(3, 12), rng)
     height, room = rng.uniform(2.5, 4.2), rng.uniform(4, 14)
     xs, ys = (
@@ -105,6 +142,11 @@ def offices(route: Array, rng: np.random.Generator) -> Scene:
                 if rng.random() < 0.7:
                     world.wall((west, south), end, height)
     world.enclose(height)
+    return world
+
+
+def offices(route: Array, rng: np.random.Generator) -> Scene:
+    world = bare_offices(route, rng)
     world.boxes(rng.uniform(200, 1200), (0.3, 0.3, 0.4), (2, 1, 2), gap=0.3)
     return world.scene
 

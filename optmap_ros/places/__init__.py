@@ -1,0 +1,1 @@
+"""Locating a scan in a store, and aligning two stores."""

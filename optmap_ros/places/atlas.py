@@ -1,0 +1,145 @@
+"""A store's trusted scans, to be looked up by their looks or by their place."""
+
+from collections import OrderedDict
+from functools import cache, cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import DamagedScanError, OptMapError
+from optmap_ros.core.geometry import transform
+from optmap_ros.core.progress import Progress, silently
+from optmap_ros.descriptor.weights import included_weights
+from optmap_ros.matching.plans import View
+from optmap_ros.matching.surroundings import Surroundings
+from optmap_ros.select.spacing import evenly_spaced, metres_moved
+from optmap_ros.store.catalog import Catalog
+
+if TYPE_CHECKING:
+    from optmap_ros.descriptor.describer import Describer
+
+_VIEWS_KEPT = 64
+_SURROUNDING = 5  # Scans.
+_STOREY = np.array([1.0, 1.0, 3.0])  # The floor above is near, and yet another place.
+
+
+@cache
+def describer() -> "Describer":
+    from optmap_ros.descriptor.describer import Describer
+
+    return Describer()
+
+
+def apart(places: Array, metres: float, count: int) -> list[int]:
+    """The first few that are not near an earlier one."""
+    chosen, is_free = list[int](), np.ones(len(places), bool)
+    while len(chosen) < count and is_free.any():
+        chosen.append(int(is_free.argmax()))
+        is_free &= np.linalg.norm(places - places[chosen[-1]], axis=1) > metres
+    return chosen
+
+
+def _lowest(values: Array, count: int) -> Array:
+    some = np.argpartition(values, min(count, len(values)) - 1)[:count]
+    return some[np.argsort(values[some], kind="stable")]
+
+
+class Atlas:
+    """Of one store's catalog, as of the last `update`."""
+
+    def __init__(self, catalog: Catalog, progress: Progress = silently) -> None:
+        self.catalog, self.folder, self._progress = catalog, catalog.sources[0].folder, progress
+        self._views = OrderedDict[bytes, View]()  # By block, as rows change with the store.
+        self._described_anew: dict[bytes, Array] = {}
+        self.update()
+
+    def update(self) -> None:
+        catalog = self.catalog
+        catalog.refresh()
+        if not len(catalog):
+            raise OptMapError(f"the store is empty: {self.folder} holds no scans yet")
+        self.rows = np.flatnonzero(~catalog.suspect | catalog.suspect.all())
+        vars(self).pop("_described", None)
+
+    @property
+    def warnings(self) -> list[str]:
+        is_suspect = self.catalog.suspect.all()
+        return [f"every scan of {self.folder} is suspect; see `optmap check`"] * int(is_suspect)
+
+    @cached_property
+    def _described(self) -> tuple[Array, Array, Array]:
+        """Rows, a table of descriptors, and each row's place in it."""
+        catalog = self.catalog
+        if catalog.weights_identity == next(iter(included_weights())):
+            return self.rows, catalog.descriptors, self.rows
+        # Other weights know places less well, or are not at hand. A scan a metre is enough.
+        metres = np.cumsum(metres_moved(catalog.positions[self.rows])) // 1
+        rows = self.rows[(np.diff(metres, prepend=-1) > 0) | catalog.reduced[self.rows]]
+        known = self._described_anew
+        for row in self._progress(rows, len(rows), "Describing"):
+            if self._key(row) not in known and (view := self.view(row)):
+                known[self._key(row)] = describer().describe(view.thinned)
+        rows = rows[[self._key(row) in known for row in rows]]
+        if not len(rows):
+            raise OptMapError(f"every scan of {self.folder} is damaged")
+        return rows, np.array([known[self._key(row)] for row in rows]), np.arange(len(rows))
+
+    def _key(self, row: int) -> bytes:
+        return self.catalog.locations[row].tobytes()
+
+    def view(self, row: int) -> View | None:
+        """None if the scan is damaged."""
+        key = self._key(row)
+        try:
+            self._views[key] = view = self._views.pop(key, None) or View(self.catalog.points(row))
+        except DamagedScanError:
+            return None
+        if len(self._views) > _VIEWS_KEPT:
+            self._views.popitem(last=False)
+        return view
+
+    def _along_route(self, rows: Array, count: int) -> Array:
+        steps = np.minimum(metres_moved(self.catalog.positions[rows]), 10.0) + 0.01
+        return evenly_spaced(steps, min(count, len(rows)))
+
+    def spread(self, count: int) -> Array:
+        """At most so many rows from all over the run."""
+        return self.rows[self._along_route(self.rows, count)]
+
+    def described(self, count: int) -> tuple[Array, Array]:
+        """The same, and their descriptors."""
+        rows, table, places = self._described
+        chosen = self._along_route(rows, count)
+        return rows[chosen], table[places[chosen]]
+
+    def outline(self, rows: Array) -> Array:
+        """The upright points of some scans, in the store's frame."""
+        views = ((self.view(row), self.catalog.poses[row]) for row in rows)
+        clouds = [transform(pose, view.points[view.upright]) for view, pose in views if view]
+        return np.concatenate([np.empty((0, 3)), *clouds])
+
+    def alike(self, view: View, count: int) -> Array:
+        """The rows that look most like a view, each of another place."""
+        rows, table, places = self._described
+        # Not a matrix product, whose threads would cost more than they save.
+        likeness = np.einsum("ij,j->i", table, describer().describe(view.thinned))
+        rows = rows[_lowest(-likeness[places], 4000)]
+        return rows[apart(self.catalog.positions[rows] * _STOREY, 4 * view.cell, count)]
+
+    @cached_property
+    def _gaze(self) -> Array:
+        gazes = [view.gaze for row in self.spread(5) if (view := self.view(row))]
+        return np.median(gazes or [np.zeros(3)], axis=0)
+
+    def around(self, view: View, pose: Array) -> Surroundings | None:
+        """The scans that saw most of what a view sees from a pose."""
+        offsets = (self.catalog.positions[self.rows] - pose[:3, 3]) * _STOREY
+        nearest = _lowest(np.einsum("ij,ij->i", offsets, offsets), 2000)
+        rows = self.rows[nearest]
+        turned = self.catalog.poses[rows, :3, :3] @ self._gaze - pose[:3, :3] @ view.gaze
+        places = np.column_stack([offsets[nearest], view.reach * turned])
+        order = np.argsort(np.linalg.norm(places, axis=1), kind="stable")
+        rows = rows[order[apart(places[order], view.reach / 10, _SURROUNDING)]]
+        scans = [(seen, self.catalog.poses[row]) for row in rows if (seen := self.view(row))]
+        return Surroundings(scans, view.cell) if scans else None

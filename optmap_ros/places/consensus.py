@@ -1,0 +1,142 @@
+"""The transform between two atlases that several of their scans agree on."""
+
+from collections.abc import Iterator
+from itertools import chain, zip_longest
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.geometry import compose, invert, separation, transform
+from optmap_ros.core.progress import Progress, silently
+from optmap_ros.matching.plans import View
+from optmap_ros.places.atlas import Atlas, apart
+from optmap_ros.places.recognition import LEAST_CONSTRAINT, recognise
+
+_TRIED, _TRIED_UPSIDE_DOWN, _CHECKED = 40, 8, 20
+_FEWEST_VOTES, _ENOUGH_VOTES = 3, 6
+_LEAST_OVERLAP = 0.35  # Below a lone scan's, as the others must bear it out.
+_DRIFT = 0.05  # Of the distance between two matches, by which they may disagree.
+_CONFLICT_OF_AGREEING, _CONFLICT_OF_OTHER_PLACES = 0.1, 0.3
+_UPSIDE_DOWN = np.diag([1.0, -1.0, -1.0, 1.0])
+
+
+class NoSharedPlaceError(OptMapError):
+    pass
+
+
+class Link(NamedTuple):
+    """One scan of the second atlas, placed in both."""
+
+    row: int
+    own: Array
+    found: Array
+    probes: Array  # In the sensor's frame.
+
+
+class Trial(NamedTuple):
+    """How the second atlas's scans fare under a transform."""
+
+    agreeing: list[Link]
+    contradicting: int
+    overlap: float  # The mean share of their upright points that lie on the first's map.
+
+
+class Consensus(NamedTuple):
+    transform: Array
+    links: list[Link]
+    contradicting: int
+    differing: int  # Scans that fit under it, but for details.
+    overlap: float
+
+
+def _promising(first: Atlas, second: Atlas) -> list[int]:
+    """The second's scans that look most like any of the first's, in turn with any others."""
+    rows, descriptors = second.described(1500)
+    rows = rows[np.argsort(-(descriptors @ first.described(6000)[1].T).max(axis=1))]
+    alike = rows[apart(second.catalog.positions[rows], 2.0, _TRIED)]
+    others = np.random.default_rng(0).permutation(second.spread(_TRIED // 2))
+    mixed = chain.from_iterable(zip_longest(alike[::2], alike[1::2], others))
+    return [*dict.fromkeys(int(row) for row in mixed if row is not None)][:_TRIED]
+
+
+def _votes(first: Atlas, second: Atlas, progress: Progress) -> Iterator[tuple[Link, bool]]:
+    """Each with whether it is sure."""
+    rows = _promising(first, second)
+    # Robots of one fleet may carry their sensors either way up.
+    tries = [(row, np.eye(4)) for row in rows]
+    tries += [(row, _UPSIDE_DOWN) for row in rows[:_TRIED_UPSIDE_DOWN]]
+    for row, turn in progress(tries, len(tries), "Matching"):
+        if view := second.view(row):
+            turned = View(view.thinned * turn.diagonal().astype(np.float32))
+            found = recognise(first, turned, _LEAST_OVERLAP)
+            if (pose := found.look_alike if found.pose is None else found.pose) is not None:
+                own = second.catalog.poses[row]
+                yield Link(row, own, pose @ turn, view.points[:200]), found.pose is not None
+
+
+def _agree(a: Link, b: Link) -> bool:
+    slack = 1.5 + _DRIFT * np.linalg.norm((a.own - b.own)[:3, 3])
+    return bool(separation(invert(a.own) @ b.own, invert(a.found) @ b.found) < slack)
+
+
+def _largest_party(votes: list[Link]) -> list[Link]:
+    return max(([b for b in votes if _agree(a, b)] for a in votes), key=len, default=[])
+
+
+def _fitted(links: list[Link]) -> Array:
+    """By least squares, which spreads any drift evenly."""
+    own = np.concatenate([transform(link.own, link.probes) for link in links])
+    found = np.concatenate([transform(link.found, link.probes) for link in links])
+    start, end = own.mean(axis=0), found.mean(axis=0)
+    turn = Rotation.align_vectors(found - end, own - start)[0]
+    return compose(end - turn.apply(start), turn)
+
+
+def trial(first: Atlas, second: Atlas, to_first: Array) -> Trial:
+    agreeing, contradicting, overlaps = [], 0, []
+    for row in second.spread(_CHECKED):
+        own, view = second.catalog.poses[row], second.view(row)
+        if not view or view.is_bare or not (near := first.around(view, guess := to_first @ own)):
+            continue
+        match, offsets = near.judged(view, guess), first.catalog.positions - guess[:3, 3]
+        overlaps.append(match.overlap)
+        if np.linalg.norm(offsets, axis=1).min() < view.reach / 3:
+            match = near.judged(view, near.settled(view, guess))
+            contradicting += match.conflict > _CONFLICT_OF_OTHER_PLACES
+            is_firm = match.constraint >= LEAST_CONSTRAINT and match.overlap > 0.6
+            if is_firm and match.conflict < _CONFLICT_OF_AGREEING:
+                agreeing.append(Link(row, own, match.pose, view.points[:200]))
+    return Trial(agreeing, contradicting, float(np.mean(overlaps or [0])))
+
+
+def consensus(first: Atlas, second: Atlas, progress: Progress = silently) -> Consensus:
+    votes, unsure = list[Link](), list[Link]()
+    for link, is_sure in _votes(first, second, progress):
+        (votes if is_sure else unsure).append(link)
+        if len(_largest_party(votes)) >= max(_ENOUGH_VOTES, 0.8 * len(votes)):
+            break
+    party, pair = _largest_party(votes), f"{first.folder} and {second.folder}"
+    if len({link.row for link in party}) < _FEWEST_VOTES:
+        raise NoSharedPlaceError(
+            f"{pair} share no place that can be told for sure: {len(party)} scans match, "
+            f"and {_FEWEST_VOTES} that agree are needed"
+        )
+    differing = sum(_agree(party[0], link) for link in unsure)
+    if differing > 3 * len(party):
+        raise NoSharedPlaceError(
+            f"{pair} look alike, but differ in detail at {differing} of {differing + len(party)} "
+            "places, as two floors of a building do"
+        )
+    tried = trial(first, second, _fitted(party))
+    links = list({link.row: link for link in tried.agreeing + party}.values())
+    rival = _largest_party([vote for vote in votes if all(vote is not own for own in party)])
+    contradicting = tried.contradicting + len(rival) * (len(rival) > 1)
+    if 2 * contradicting > len(links):
+        raise NoSharedPlaceError(
+            f"{pair} agree at {len(links)} places and contradict each other at {contradicting}: "
+            "they only look alike, or a run has drifted too far for one transform"
+        )
+    return Consensus(_fitted(links), links, contradicting, differing, tried.overlap)

@@ -1,0 +1,72 @@
+"""Where in an atlas a scan was taken. Descriptors propose, and registration decides."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from optmap_ros.core.arrays import Array
+from optmap_ros.core.geometry import separation
+from optmap_ros.matching.plans import PlanSearch, View
+from optmap_ros.matching.surroundings import Match
+from optmap_ros.places.atlas import Atlas
+
+LEAST_CONSTRAINT = 0.02
+_CANDIDATES, _GUESSES_EACH, _SETTLED = 10, 3, 5
+_SAME_PLACE = 1.5  # Metres, as `separation` gives them.
+_AS_GOOD = 0.85  # Of the best overlap.
+_RULED_OUT = 0.35  # The conflict from which a pose is no sign that the scene repeats itself.
+_NARROW = 0.7  # The length of a gaze that spans about 160°.
+_RIVALRY, _FORGIVEN = (0.4, 0.6, 0.8), (0.25, 0.012, 0.002)
+
+
+class Recognition(NamedTuple):
+    pose: Array | None
+    overlap: float  # Of the best fit, taken or not.
+    cause: str = ""  # Why there is no pose.
+    look_alike: Array | None = None  # The pose that would do, but for its conflict.
+
+
+def _matches(atlas: Atlas, view: View) -> list[Match]:
+    """Best first. A candidate's lesser guesses show whether the scene repeats itself."""
+    search, tried, matches = PlanSearch(view), list[Array](), list[Match]()
+    guesses = [
+        (score, atlas.catalog.poses[row] @ pose)
+        for row in atlas.alike(view, _CANDIDATES)
+        if (other := atlas.view(row))
+        for score, pose in search.guesses(other, _GUESSES_EACH)
+    ]
+    for _, guess in sorted(guesses, key=lambda guess: -guess[0]):
+        gaps = separation(guess, np.reshape(tried, (-1, 4, 4)), view.reach / 2)
+        is_new = not (gaps < max(2.5 * view.cell, _SAME_PLACE)).any()
+        if is_new and len(matches) < _SETTLED and (near := atlas.around(view, guess)):
+            matches.append(near.judged(view, near.settled(view, guess)))
+            tried += [guess, matches[-1].pose]
+    return sorted(matches, key=lambda match: -match.overlap)
+
+
+def _conflict_forgiven(view: View, best: Match, rivals: list[Match]) -> float:
+    """Traffic and moved furniture conflict, but so does a twin of the true place.
+
+    Twins are to be feared where another pose half fits, or the view is too narrow to tell.
+    """
+    rivalry = max((r.overlap / best.overlap for r in rivals if r.conflict < _RULED_OUT), default=0)
+    is_narrow = np.linalg.norm(view.gaze) > _NARROW
+    return float(np.interp(1 if is_narrow else rivalry, _RIVALRY, _FORGIVEN))
+
+
+def recognise(atlas: Atlas, view: View, least_overlap: float = 0.6) -> Recognition:
+    if view.is_bare:
+        return Recognition(None, 0.0, "the scan shows too little that stands upright")
+    best, *others = _matches(atlas, view) or [Match(np.eye(4), 0.0, 0.0, 0.0)]
+    if best.overlap < least_overlap:
+        return Recognition(None, best.overlap, "no place fits")
+    rivals = [other for other in others if separation(other.pose, best.pose) > _SAME_PLACE]
+    if best.constraint < LEAST_CONSTRAINT:
+        return Recognition(None, best.overlap, "the scan could slide along, as in a corridor")
+    if rivals and rivals[0].overlap > _AS_GOOD * best.overlap:
+        metres = np.linalg.norm((rivals[0].pose - best.pose)[:3, 3])
+        return Recognition(None, best.overlap, f"two poses fit about as well, {metres:.1f} m apart")
+    if best.conflict > _conflict_forgiven(view, best, rivals):
+        cause = "the best place differs from the scan: it has changed, or only looks alike"
+        return Recognition(None, best.overlap, cause, best.pose)
+    return Recognition(best.pose, best.overlap)
