@@ -80,7 +80,7 @@ def _far_apart(first: Distiller, second: Distiller, progress: Progress) -> Align
     if len(as_given.agreeing) > max(2, 4 * as_given.contradicting):
         return None
     try:
-        return align_atlases(*atlases, progress)
+        return align_atlases(*atlases, progress, expects_changes=True)
     except NoSharedPlaceError:
         return None
 

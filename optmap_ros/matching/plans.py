@@ -9,6 +9,7 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert, pose_from_euler, transform
 from optmap_ros.core.levelling import levelling
 from optmap_ros.core.sparse_scans import thinned
+from optmap_ros.matching.planes import normals_of
 from optmap_ros.matching.rays import Rays
 
 _SIDE, _TURNS = 112, 90
@@ -65,6 +66,12 @@ class View:
     def cell(self) -> float:
         """The scale of its plan."""
         return min(max(self.reach / 18, 0.2), 1.2)
+
+    @property
+    def is_indoors(self) -> bool:
+        """By its size, or by a ceiling."""
+        is_overhead = (np.abs(normals_of(self.level, 2.0)[:, 2]) > 0.95) & (self.level[:, 2] > 0.5)
+        return bool(is_overhead.mean() > 0.03 or np.percentile(np.abs(_xy(self.level)), 95) < 20)
 
     @cached_property
     def free_space(self) -> Rays:

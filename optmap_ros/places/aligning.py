@@ -27,7 +27,7 @@ _DRAWN = 150  # Scans of each store.
 class Alignment:
     transform: Array  # 4 x 4, from the second store's frame to the first's.
     overlap: float  # The share of the second's upright points that lie on the first's map.
-    matches: int  # Scans of the second that agree on it.
+    matches: int  # Scans that agree on it.
     error: float  # Metres: the median distance of those scans' points from their own best fits.
     align_ms: float
     notes: list[str]
@@ -67,8 +67,11 @@ class Alignment:
         draw_pair(user_path(path), clouds, routes, names, self.headline)
 
 
-def align_atlases(first: Atlas, second: Atlas, progress: Progress = silently) -> Alignment:
-    started, found = time.perf_counter(), consensus(first, second, progress)
+def align_atlases(
+    first: Atlas, second: Atlas, progress: Progress = silently, expects_changes: bool = False
+) -> Alignment:
+    """With `expects_changes`, places that differ in detail will do if too few others match."""
+    started, found = time.perf_counter(), consensus(first, second, progress, expects_changes)
     errors = [
         np.linalg.norm(transform(found.transform @ own - pose, probes), axis=1).mean()
         for _, own, pose, probes in found.links
@@ -80,9 +83,9 @@ def align_atlases(first: Atlas, second: Atlas, progress: Progress = silently) ->
             f"after drift: it is up to {max(errors):.1f} m off where they match, and they "
             f"contradict each other at {found.contradicting} places"
         )
-    if found.differing > len(found.links):
+    if found.differs:
         warnings.append(
-            f"{second.folder.name} differs in detail from {first.folder.name} at most places: "
+            f"{second.folder.name} differs in detail from {first.folder.name} at many places: "
             "much has changed, or they only look alike"
         )
     return Alignment(

@@ -15,8 +15,9 @@ from optmap_ros.matching.plans import View
 from optmap_ros.places.atlas import Atlas, apart
 from optmap_ros.places.recognition import LEAST_CONSTRAINT, recognise
 
-_TRIED, _TRIED_UPSIDE_DOWN, _CHECKED = 40, 8, 20
+_TRIED, _TRIED_UPSIDE_DOWN, _CHECKED = 30, 12, 20
 _FEWEST_VOTES, _ENOUGH_VOTES = 3, 6
+_MOSTLY = 3  # Look-alikes for each sure match, above which those are luck.
 _LEAST_OVERLAP = 0.35  # Below a lone scan's, as the others must bear it out.
 _DRIFT = 0.05  # Of the distance between two matches, by which they may disagree.
 _CONFLICT_OF_AGREEING, _CONFLICT_OF_OTHER_PLACES = 0.1, 0.3
@@ -28,11 +29,11 @@ class NoSharedPlaceError(OptMapError):
 
 
 class Link(NamedTuple):
-    """One scan of the second atlas, placed in both."""
+    """One scan, placed in both atlases."""
 
-    row: int
-    own: Array
-    found: Array
+    scan: tuple[bool, int]  # Whether it is the second's, and its row.
+    in_second: Array
+    in_first: Array
     probes: Array  # In the sensor's frame.
 
 
@@ -48,7 +49,7 @@ class Consensus(NamedTuple):
     transform: Array
     links: list[Link]
     contradicting: int
-    differing: int  # Scans that fit under it, but for details.
+    differs: bool  # Many scans fit under it but for details.
     overlap: float
 
 
@@ -63,23 +64,27 @@ def _promising(first: Atlas, second: Atlas) -> list[int]:
 
 
 def _votes(first: Atlas, second: Atlas, progress: Progress) -> Iterator[tuple[Link, bool]]:
-    """Each with whether it is sure."""
-    rows = _promising(first, second)
+    """Each with whether it is sure. Sparse exports need the scans of both sides to ask."""
+    forward = [(second, first, row, np.eye(4)) for row in _promising(first, second)]
+    backward = [(first, second, row, np.eye(4)) for row in _promising(second, first)]
+    tries = [each for pair in zip_longest(forward, backward) for each in pair if each]
     # Robots of one fleet may carry their sensors either way up.
-    tries = [(row, np.eye(4)) for row in rows]
-    tries += [(row, _UPSIDE_DOWN) for row in rows[:_TRIED_UPSIDE_DOWN]]
-    for row, turn in progress(tries, len(tries), "Matching"):
-        if view := second.view(row):
+    tries += [(*each[:3], _UPSIDE_DOWN) for each in tries[:_TRIED_UPSIDE_DOWN]]
+    for owner, other, row, turn in progress(tries, len(tries), "Matching"):
+        if view := owner.view(row):
             turned = View(view.thinned * turn.diagonal().astype(np.float32))
-            found = recognise(first, turned, _LEAST_OVERLAP)
+            found = recognise(other, turned, _LEAST_OVERLAP)
             if (pose := found.look_alike if found.pose is None else found.pose) is not None:
-                own = second.catalog.poses[row]
-                yield Link(row, own, pose @ turn, view.points[:200]), found.pose is not None
+                poses = [owner.catalog.poses[row], pose @ turn][:: 1 if owner is second else -1]
+                scan = (owner is second, row)
+                yield Link(scan, poses[0], poses[1], view.points[:200]), found.pose is not None
 
 
 def _agree(a: Link, b: Link) -> bool:
-    slack = 1.5 + _DRIFT * np.linalg.norm((a.own - b.own)[:3, 3])
-    return bool(separation(invert(a.own) @ b.own, invert(a.found) @ b.found) < slack)
+    slack = 1.5 + _DRIFT * np.linalg.norm((a.in_second - b.in_second)[:3, 3])
+    return bool(
+        separation(invert(a.in_second) @ b.in_second, invert(a.in_first) @ b.in_first) < slack
+    )
 
 
 def _largest_party(votes: list[Link]) -> list[Link]:
@@ -88,8 +93,8 @@ def _largest_party(votes: list[Link]) -> list[Link]:
 
 def _fitted(links: list[Link]) -> Array:
     """By least squares, which spreads any drift evenly."""
-    own = np.concatenate([transform(link.own, link.probes) for link in links])
-    found = np.concatenate([transform(link.found, link.probes) for link in links])
+    own = np.concatenate([transform(link.in_second, link.probes) for link in links])
+    found = np.concatenate([transform(link.in_first, link.probes) for link in links])
     start, end = own.mean(axis=0), found.mean(axis=0)
     turn = Rotation.align_vectors(found - end, own - start)[0]
     return compose(end - turn.apply(start), turn)
@@ -108,30 +113,35 @@ def trial(first: Atlas, second: Atlas, to_first: Array) -> Trial:
             contradicting += match.conflict > _CONFLICT_OF_OTHER_PLACES
             is_firm = match.constraint >= LEAST_CONSTRAINT and match.overlap > 0.6
             if is_firm and match.conflict < _CONFLICT_OF_AGREEING:
-                agreeing.append(Link(row, own, match.pose, view.points[:200]))
+                agreeing.append(Link((True, row), own, match.pose, view.points[:200]))
     return Trial(agreeing, contradicting, float(np.mean(overlaps or [0])))
 
 
-def consensus(first: Atlas, second: Atlas, progress: Progress = silently) -> Consensus:
+def consensus(
+    first: Atlas, second: Atlas, progress: Progress = silently, expects_changes: bool = False
+) -> Consensus:
     votes, unsure = list[Link](), list[Link]()
     for link, is_sure in _votes(first, second, progress):
         (votes if is_sure else unsure).append(link)
         if len(_largest_party(votes)) >= max(_ENOUGH_VOTES, 0.8 * len(votes)):
             break
     party, pair = _largest_party(votes), f"{first.folder} and {second.folder}"
-    if len({link.row for link in party}) < _FEWEST_VOTES:
+    is_forced = expects_changes and len(party) < max(_FEWEST_VOTES, len(unsure) / _MOSTLY)
+    if is_forced:
+        party = _largest_party(votes := votes + unsure)
+    differing = sum(_agree(party[0], link) for link in unsure) if party else 0
+    if len({link.scan for link in party}) < _FEWEST_VOTES:
         raise NoSharedPlaceError(
             f"{pair} share no place that can be told for sure: {len(party)} scans match, "
             f"and {_FEWEST_VOTES} that agree are needed"
         )
-    differing = sum(_agree(party[0], link) for link in unsure)
-    if differing > 3 * len(party):
+    if differing > _MOSTLY * len(party):
         raise NoSharedPlaceError(
             f"{pair} look alike, but differ in detail at {differing} of {differing + len(party)} "
             "places, as two floors of a building do"
         )
     tried = trial(first, second, _fitted(party))
-    links = list({link.row: link for link in tried.agreeing + party}.values())
+    links = list({link.scan: link for link in tried.agreeing + party}.values())
     rival = _largest_party([vote for vote in votes if all(vote is not own for own in party)])
     contradicting = tried.contradicting + len(rival) * (len(rival) > 1)
     if 2 * contradicting > len(links):
@@ -139,4 +149,10 @@ def consensus(first: Atlas, second: Atlas, progress: Progress = silently) -> Con
             f"{pair} agree at {len(links)} places and contradict each other at {contradicting}: "
             "they only look alike, or a run has drifted too far for one transform"
         )
-    return Consensus(_fitted(links), links, contradicting, differing, tried.overlap)
+    return Consensus(
+        _fitted(links),
+        links,
+        contradicting,
+        differing > len(party) / (1 + is_forced),
+        tried.overlap,
+    )

@@ -47,11 +47,11 @@ def _matches(atlas: Atlas, view: View) -> list[Match]:
 def _conflict_forgiven(view: View, best: Match, rivals: list[Match]) -> float:
     """Traffic and moved furniture conflict, but so does a twin of the true place.
 
-    Twins are to be feared where another pose half fits, or the view is too narrow to tell.
+    Twins are to be feared indoors, where another pose half fits, and in a narrow view.
     """
     rivalry = max((r.overlap / best.overlap for r in rivals if r.conflict < _RULED_OUT), default=0)
-    is_narrow = np.linalg.norm(view.gaze) > _NARROW
-    return float(np.interp(1 if is_narrow else rivalry, _RIVALRY, _FORGIVEN))
+    fears_twins = view.is_indoors or np.linalg.norm(view.gaze) > _NARROW
+    return float(np.interp(1 if fears_twins else rivalry, _RIVALRY, _FORGIVEN))
 
 
 def recognise(atlas: Atlas, view: View, least_overlap: float = 0.6) -> Recognition:

@@ -54,14 +54,13 @@ def test_yaw_matters_far_less_than_place(describer, scans, yaw):
     [("vlp16", 0, 0), ("os1_128", 0, 0), ("mid360", 0.5, 0), ("avia", 0, 0), ("hdl32", 0, 0.5)],
 )
 def test_distance_follows_overlap_for_any_sensor(describer, sensor, tilt, voxel):
-    run = scenarios.drive(step=3.0, seed=11)
+    run = scenarios.drive(step=1.0, seed=11)
     poses = run.poses[:20] @ pose_from_euler([0, 0, 0], [0, tilt, 0])
     scans = [scan[1] for scan in replace(run, poses=poses, sensor=SENSORS[sensor]).scans()]
     overlap = pairwise_overlap([occupied_voxels(*pair) for pair in zip(scans, poses, strict=True)])
     thinned = [voxel_filter(points, voxel) if voxel else points for points in scans]
     distances = pdist([describer.describe(points) for points in thinned])
-    weakest = -0.35 if sensor == "avia" else -0.5  # Looking ahead, one street is like the next.
-    assert spearmanr(distances, squareform(overlap, checks=False))[0] < weakest
+    assert spearmanr(distances, squareform(overlap, checks=False))[0] < -0.7
 
 
 def test_a_pickle_is_refused_unread(tmp_path):

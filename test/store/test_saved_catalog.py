@@ -3,7 +3,6 @@
 import os
 import shutil
 
-import numpy as np
 import pytest
 
 from optmap_ros import Distiller, Query, Recording, correct, redescribe
@@ -30,8 +29,9 @@ def answers(distiller):
 
 
 def from_the_index(store):
-    """With an identity transform, no saved catalog is read or written."""
-    return answers(Distiller(store, [np.eye(4)]))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(catalog.Catalog, "_is_one_store", False)
+        return answers(Distiller(store))
 
 
 def is_mapped(distiller):
