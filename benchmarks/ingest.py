@@ -1,5 +1,6 @@
-"""An ingest with its check, against the same with the check's steps taken out."""
+"""An ingest against real time, and against the same with the check's steps taken out."""
 
+import resource
 import tempfile
 from contextlib import ExitStack
 from dataclasses import replace
@@ -7,12 +8,12 @@ from pathlib import Path
 from unittest.mock import patch
 
 from benchmarks.inputs import FOLDER, kept, real_run
-from benchmarks.report import duration, print_table, side_by_side
+from benchmarks.report import duration, print_table, seconds, side_by_side
 from optmap_ros import ingest
 from optmap_ros.lab.simulation import scenarios
-from optmap_ros.lab.simulation.sensors import SENSORS
+from optmap_ros.lab.simulation.sensors import SENSORS, Sensor
 from optmap_ros.recording.checking.checker import Checker
-from support.runs import write_folder
+from support.runs import optmap, write_folder
 
 
 def _ingest(source: Path, checks: bool) -> None:
@@ -24,7 +25,33 @@ def _ingest(source: Path, checks: bool) -> None:
         assert not ingest(source, store).warnings
 
 
+def _against_real_time() -> None:
+    drive = replace(scenarios.drive(step=0.48), sensor=Sensor(128, 1252, max_range=120))
+    source = kept("long_dense_files", lambda folder: write_folder(folder, list(drive.scans())))
+
+    def command() -> tuple[float, float]:
+        before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+        with tempfile.TemporaryDirectory(dir=FOLDER) as store:
+            took = seconds(lambda: optmap("ingest", source, "--store", store, check=True))
+        return took, (sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before) / took
+
+    took, cores = sorted(command() for _ in range(3))[1]
+    print_table(
+        "The whole of `optmap ingest`",
+        ["Scans of 130,000 points at 10 Hz", "Time", "Of real time", "Cores busy"],
+        [
+            [
+                f"{len(drive.poses):,}",
+                duration(took),
+                f"{len(drive.poses) / 10 / took:.1f}×",
+                f"{cores:.1f}",
+            ]
+        ],
+    )
+
+
 def run() -> None:
+    _against_real_time()
     drive = replace(scenarios.drive(step=0.7), sensor=SENSORS["os0_64"])
     sources = {
         "A simulated drive": kept("drive_files", lambda f: write_folder(f, list(drive.scans())))

@@ -50,6 +50,15 @@ def warm_up_queries() -> None:
         detect_changes(folder, (0, 3), (4, 7), **everywhere)  # type: ignore[arg-type]
 
 
+def warm_up_locating() -> None:
+    from optmap_ros.matching.plans import View
+    from optmap_ros.matching.surroundings import Surroundings
+
+    view = View(np.random.default_rng(0).uniform(-3, 3, (2000, 4)).astype(np.float32))
+    Surroundings([(view, np.eye(4))], view.cell).judged(view, np.eye(4))
+
+
 if __name__ == "__main__":
     warm_up_recording()
     warm_up_queries()
+    warm_up_locating()

@@ -21,7 +21,7 @@ _SCATTER = 0x9E3779B1
 # The hashes that a query may cut the samples at, eight to each doubling. Every scan's place for
 # each is looked up once, as searching at query time would miss the cache at every step.
 _BOUNDS = np.append(0, 2 ** np.linspace(14, 32, 18 * 8 + 1)).round().astype(np.int64)
-_COLUMNS = ("ids", "starts", "ceilings", "voxels", "hash_of_id", "_below")
+_COLUMNS = ("ids", "starts", "ceilings", "voxels", "hash_of_id")
 
 
 def rounded_bound(bound: float) -> int:
@@ -106,6 +106,7 @@ class SampleTable:
             **{name: [getattr(self, name).values] for name in _COLUMNS},
             "ids": ids,
             "starts": [new],
+            "_below": (column[None] for column in self._below.values.T),  # A query reads few.
             "distinct_below": [self._distinct_below],
         }
 
@@ -113,6 +114,7 @@ class SampleTable:
     def restored(cls, arrays: Mapping[str, Array]) -> "SampleTable":
         table = cls()
         vars(table).update({name: Column.of(arrays[name]) for name in _COLUMNS})
+        table._below = Column.of(arrays["_below"].T)
         table._distinct_below = arrays["distinct_below"].copy()
         return table
 

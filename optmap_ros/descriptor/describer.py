@@ -1,5 +1,6 @@
 """A network loaded from a weights file, ready to describe scans."""
 
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from optmap_ros.descriptor.range_network import RangeNetwork
 from optmap_ros.descriptor.weights import SHIPPED_WEIGHTS, identity_of
 
 Network = DescriptorNetwork | RangeNetwork
+_THREAD_COUNT = threading.Lock()  # torch has one for the process.
 
 
 def torch_device(name: str) -> torch.device:
@@ -65,10 +67,10 @@ class Describer:
         """The unit descriptor of finite n x 4 sensor-frame points."""
         image = torch.from_numpy(self.network.imaging(points)[None]).to(self._device)
         # One image is too small to share out, and the other cores belong to the odometry.
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-        try:
-            with torch.inference_mode():
+        with _THREAD_COUNT, torch.inference_mode():
+            threads = torch.get_num_threads()
+            torch.set_num_threads(1)
+            try:
                 return np.asarray(self.network(image)[0].cpu().numpy())
-        finally:
-            torch.set_num_threads(threads)
+            finally:
+                torch.set_num_threads(threads)

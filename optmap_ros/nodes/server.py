@@ -34,11 +34,11 @@ from optmap_ros.nodes.requests import change_query_of, query_of
 from optmap_ros.nodes.runtime import OptMapNode, optmap_home, run
 from optmap_ros.nodes.served_run import ServedRun
 from optmap_ros.outputs.formats import MAP_FORMATS, format_of
-from optmap_ros.places.locating import locate_in
 from optmap_ros.sources.point_cloud2 import decode_sweep
 from optmap_ros.warm_up import warm_up_queries
 
 _LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+_LARGE_MAP = 30_000_000  # Bytes.
 _QUEUED_CALLS = QoSProfile(depth=1000)  # Calls are answered in turn; the default keeps only 10.
 
 
@@ -52,6 +52,7 @@ class Server(OptMapNode[ServerSettings]):
         self._auto_due = 0.0
         self._calls = Counter(requests=0, failures=0)
         self._map = self.create_publisher(PointCloud2, "map", _LATCHED)
+        self._map_bytes = 0
         self._poses = self.create_publisher(PoseArray, "poses", _LATCHED)
         self._markers = self.create_publisher(MarkerArray, "markers", _LATCHED)
         self._changes = self.create_publisher(PointCloud2, "changes", _LATCHED)
@@ -154,7 +155,7 @@ class Server(OptMapNode[ServerSettings]):
             response.exported_path = str(export)
         header, local_poses = self._header(result.frame), shifted(result.poses, result.origin)
         cloud = messages.cloud_message(result.points, header)
-        self._map.publish(cloud)
+        self._publish_map(cloud)
         for topic in self._on_demand:
             topic.offer(result, header)
         self._poses.publish(PoseArray(header=header, poses=messages.pose_messages(local_poses)))
@@ -170,6 +171,14 @@ class Server(OptMapNode[ServerSettings]):
         response.frame_id, response.origin = result.frame, messages.point_message(result.origin)
         if request.return_cloud:
             response.cloud = cloud
+
+    def _publish_map(self, cloud: PointCloud2) -> None:
+        """DDS keeps a publisher's largest buffer, so one that nobody hears is made anew."""
+        if self._map_bytes > _LARGE_MAP and not self._map.get_subscription_count():
+            self.destroy_publisher(self._map)
+            self._map, self._map_bytes = self.create_publisher(PointCloud2, "map", _LATCHED), 0
+        self._map_bytes = max(self._map_bytes, len(cloud.data))
+        self._map.publish(cloud)
 
     def _detect_changes(self, request: Any, response: Any) -> None:
         query, path = change_query_of(request), self._cloud_path(request.save_as, ("pcd", "ply"))
@@ -199,6 +208,8 @@ class Server(OptMapNode[ServerSettings]):
             response.cloud = cloud
 
     def _locate(self, request: Any, response: Any) -> None:
+        from optmap_ros.places.locating import locate_in
+
         points, atlas = decode_sweep(request.cloud).points, self._served.atlas(self.settings)
         found = locate_in(atlas, [points], self._current().run_notes)
         (pose,), (line,) = found.poses, found.lines()

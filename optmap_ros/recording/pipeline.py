@@ -11,8 +11,8 @@ from optmap_ros.recording.checking.checker import Checker
 from optmap_ros.recording.deskewing import Deskewer
 from optmap_ros.recording.filtering import Filters
 from optmap_ros.recording.intake import Intake
-from optmap_ros.recording.packing import Packer
 from optmap_ros.recording.placing import Placer
+from optmap_ros.recording.preparing import Preparer
 from optmap_ros.recording.runs import Runs
 from optmap_ros.recording.scan import Scan
 from optmap_ros.recording.storing import Storer
@@ -37,7 +37,7 @@ class Pipeline:
         self.deskewer = Deskewer(settings.deskew, intake.tally.say, computes_poses)
         self.storer = Storer(intake, runs, self._filters.require_movement)
         self._checker = Checker(intake.places_after, self.storer.carried_on_by, known_fault)
-        self._packer = Packer(intake.is_live)
+        self._preparer = Preparer(runs, intake.is_live)
 
     def step(self, patience: float = 0.0) -> bool:
         """Take the oldest cloud through every step. Returns whether there was one."""
@@ -47,7 +47,7 @@ class Pipeline:
         scans = self._each(self._filters.trim, scans)
         scans = self.deskewer.take(scans)
         events = self._checker.take(scans)
-        events = self._packer.take(events)
+        events = self._preparer.take(events)
         self._each(self.storer.describe_and_store, events)
         if not paired and self.intake.is_idle:
             self.flush(is_final=self.intake.is_closed)
@@ -57,7 +57,7 @@ class Pipeline:
     def flush(self, is_final: bool) -> None:
         """Deskewing and the check hold scans while they lack evidence. Store those too."""
         events = self._checker.take(self.deskewer.take([], flushes=True))
-        events = self._packer.take(events + self._checker.flush(is_final), flushes=True)
+        events = self._preparer.take(events + self._checker.flush(is_final), flushes=True)
         self._each(self.storer.describe_and_store, events)
 
     def _each(self, step: Callable[[Given], Made], items: Iterable[Given]) -> list[Made]:

@@ -39,14 +39,14 @@ class Recording:
         describer: Describer | None = None,
     ) -> None:
         self._settings = settings or IngestSettings()
-        self._describer = describer or load_describer(self._settings)
+        self.describer = describer or load_describer(self._settings)
         self.writer = StoreWriter(user_path(store))
         meta = self.writer.meta
-        is_other = len(self.writer) and meta["weights"] != self._describer.identity
-        if is_other and {meta["weights"], self._describer.identity} <= included_weights().keys():
+        is_other = len(self.writer) and meta["weights"] != self.describer.identity
+        if is_other and {meta["weights"], self.describer.identity} <= included_weights().keys():
             # A store goes on with the weights that it began with.
-            self._describer = Describer(included_weights()[meta["weights"]], self._settings.device)
-        identity = self._describer.identity
+            self.describer = Describer(included_weights()[meta["weights"]], self._settings.device)
+        identity = self.describer.identity
         if len(self.writer) and meta["weights"] != identity:
             self.writer.close()
             raise OptMapError(
@@ -107,7 +107,9 @@ class Recording:
             raise RejectedScanError(
                 "duplicate", f"the scan at {show(scan.stamp)} s is already stored"
             )
-        descriptor = self._describer.describe(scan.points)
+        descriptor = scan.descriptors.get(self.describer.identity)
+        if descriptor is None:
+            descriptor = self.describer.describe(scan.points)
         reducer = self._reducers.get(sensor) or Reducer.restored(reducer_in(meta, sensor))
         reducer, verdict = reducer.after(descriptor, scan.pose, self._settings.reduction_threshold)
         kept = scan.points if verdict.reduced or not self._settings.reduced_only else None

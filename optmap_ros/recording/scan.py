@@ -1,5 +1,6 @@
 """A scan on its way through the pipeline."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from optmap_ros.core.arrays import Array
@@ -24,7 +25,8 @@ class Scan(NamedTuple):
     run: tuple[int, int] = (0, 0)  # The restarts of the odometry's node, and requests for a run.
     sensor: str = ""
     motion: Motion | None = None
-    packed: Packed | None = None
+    packed: Packed | None = None  # These two are what has been made ahead.
+    descriptors: Mapping[str, Array] = {}  # By the weights' identity.
 
     @property
     def body(self) -> Array:

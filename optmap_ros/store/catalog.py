@@ -31,7 +31,7 @@ from optmap_ros.store.point_files import Location, read_block
 
 CATALOG_FILE = "catalog.cache"
 SAVED_FROM = 2000  # Scans. Fewer are read from the index in a moment.
-_SAVED_LAYOUT = 1
+_SAVED_LAYOUT = 2
 _SPARED_BYTES = 2 * 10**9  # Of the disk, which a derived file may not take.
 _SAMPLES_IN_MEMORY = 90_000_000  # Past this, each scan keeps fewer.
 _SCANS = """

@@ -77,12 +77,18 @@ def _quantise(points: Array, low: float, step: float, records: Array) -> tuple[A
 @njit(cache=True, nogil=True)
 def _split(records: Array, planes: Array) -> None:
     """Each value less the one before, as 0, -1, 1, -2..., with a row for each of its bytes."""
-    for column in range(4):
-        low, high = planes[2 * column], planes[2 * column + 1]
-        for i in range(len(low)):
-            change = np.int16(records[4 * i + 4 + column] - records[4 * i + column])
-            folded = change << 1 ^ change >> 15
-            low[i], high[i] = folded, folded >> 8
+    folded = np.empty(4 * _CHUNK, np.int16)
+    octets = folded.view(np.uint8)
+    for start in range(0, planes.shape[1], _CHUNK):
+        count = min(_CHUNK, planes.shape[1] - start)
+        before, after = records[4 * start :], records[4 * start + 4 :]
+        for i in range(4 * count):
+            change = np.int16(after[i] - before[i])
+            folded[i] = change << 1 ^ change >> 15
+        for row in range(8):
+            plane, source = planes[row][start:], octets[row:]
+            for i in range(count):
+                plane[i] = source[8 * i]
 
 
 def encode(points: Array) -> Encoded:
