@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.geometry import invert, transform
 from optmap_ros.core.voxel_grid import VoxelGrid
 from optmap_ros.matching.rays import RANGE_ERROR, times_seen_through
 
@@ -23,6 +24,7 @@ _BLUR = 0.05
 _SURROUNDINGS = 1.0  # Metres round an object in which the passes' disagreement is measured.
 _STANDING_OUT = 3.5  # The least change is so many times that disagreement,
 _WIDEST = 0.35  # up to so many metres: in sparse scans it is only the spacing of the points.
+_ARMS_REACH = 1.5  # Metres. Within it lie the operator, and the ghosts of a sensor's blind zone.
 _CELL_KEYS = np.array([1 << 42, 1 << 21, 1])
 
 
@@ -97,6 +99,20 @@ def _stands_out(points: Array, own: cKDTree, others: cKDTree) -> bool:
     return not len(apart) or depth > _STANDING_OUT * np.quantile(apart, 0.75)
 
 
+def _rides_along(points: Array, submap: Submap) -> bool:
+    """Whether an object was seen only from within arm's reach, by a pass that also went farther."""
+    is_far = np.linalg.norm(submap.poses[:, :3, 3] - points.mean(axis=0), axis=1) > _ARMS_REACH
+    if is_far.all() or not is_far.any():
+        return False
+    for pose, scan, counts in zip(submap.poses, submap.scans(), is_far, strict=True):
+        if counts:
+            own = transform(invert(pose), points)
+            returns = _near(scan, own, _WIDEST)
+            if len(returns) and cKDTree(own).query(returns)[0].min() < VOXEL_SIZE:
+                return False
+    return True
+
+
 def objects_missing_from(
     other: Submap, submap: Submap, in_region: Callable[[Array], Array], scale: Scale
 ) -> list[Array]:
@@ -130,6 +146,7 @@ def objects_missing_from(
     objects = [members[labels == label] for label in np.unique(labels)]
     if scale.widens:
         objects = [points for points in objects if _stands_out(points, own, others)]
+    objects = [points for points in objects if not _rides_along(points, submap)]
     return sorted(objects, key=len, reverse=True)
 
 

@@ -8,7 +8,7 @@ from optmap_ros.core.geometry import pose_from_euler
 from optmap_ros.lab.simulation import scenarios
 from optmap_ros.lab.simulation.disturbances import shaken
 from optmap_ros.lab.simulation.scenarios import BACKPACK, CASES
-from support.runs import record, write_folder
+from support.runs import close_drive, record, write_folder
 
 pytestmark = pytest.mark.slow
 
@@ -32,15 +32,28 @@ def test_drift_that_no_one_offset_removes(passes, tmp_path):
     assert "try align" in warning
 
 
-def test_passes_out_of_the_alignments_reach_are_doubted_or_refused(passes, tmp_path):
-    def off_by(metres):
-        motion = pose_from_euler([metres, metres, 0], [0, 0, 0.5])
-        scans = [(stamp, points, motion @ pose) for stamp, points, pose in passes[1][::3]]
-        return detect_changes([passes[0], record(tmp_path / str(metres), scans)], k=7, align=True)
+@pytest.mark.parametrize("metres", [4, 900])
+def test_passes_in_frames_far_apart_are_brought_together(passes, tmp_path, metres):
+    motion = pose_from_euler([metres, metres, 0], [0, 0, 0.5])
+    scans = [(stamp, points, motion @ pose) for stamp, points, pose in passes[1]]
+    changes = detect_changes([passes[0], record(tmp_path, scans)], align=True)
+    centres = np.array(sorted(changed.center for changed in changes.disappeared))
+    assert centres == pytest.approx(np.array([box.center for box in CASES]), abs=0.2)
+    assert len(changes.appeared) == 1 and "is placed in" in changes.message
 
-    assert "are they in one frame" in off_by(4).warnings[0]
-    with pytest.raises(OptMapError, match="overlap too little"):
-        off_by(900)
+
+def test_passes_of_other_places_are_refused(passes, tmp_path):
+    with pytest.raises(OptMapError, match="are they of one place"):
+        detect_changes([passes[0], record(tmp_path, close_drive()[::8])], k=7, align=True)
+
+
+def test_what_shows_only_within_arms_reach_is_no_change(passes, tmp_path):
+    stamp, points, pose = passes[1][8]
+    ghost = np.random.default_rng(0).normal([0.8, 0.7, 0, 0], 0.05, (300, 4)).astype(np.float32)
+    scans = [*passes[1][:8], (stamp, np.vstack([points, ghost]), pose)]
+    changes = detect_changes([passes[0], record(tmp_path, scans)])
+    gaps = [np.linalg.norm(changed.center - pose[:3, 3]) for changed in changes.appeared]
+    assert min(gaps, default=9) > 1.5
 
 
 def test_a_submaps_warning_is_passed_on(passes, tmp_path):

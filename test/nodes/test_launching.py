@@ -109,6 +109,12 @@ def test_rviz_follows_the_config_the_default_store_and_the_newest_run(tmp_path, 
     assert (plan(config=path).fixed_frame(), plan().fixed_frame()) == ("odom_lidar", "odom")
 
 
+def test_rviz_gets_a_map_without_a_call():
+    assert plan(rviz="true")._parameters("server")["auto_k"] == 50
+    assert plan(rviz="true", auto_k=7)._parameters("server")["auto_k"] == 7
+    assert not plan()._parameters("server").get("auto_k")
+
+
 def test_every_topic_of_rviz_follows_the_namespace():
     remapped = dict(plan(namespace="rover").remappings(ROOT / "config" / "optmap.rviz"))
     for topic in ("map", "poses", "markers", "changes", "occupancy_grid"):

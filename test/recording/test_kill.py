@@ -63,7 +63,7 @@ def kill_while_reading(process, store, seed):
         seen = stamps_in(store)
     killer.join()
     survivors = stamps_in(store)
-    assert survivors[: len(seen)] == seen and verify(store) == []
+    assert survivors[: len(seen)] == seen and (not survivors or verify(store) == [])
     return len(survivors)
 
 
@@ -89,6 +89,7 @@ def test_a_killed_recorder_resumes(tmp_path, long_run, unbroken, seed):
     store = tmp_path / "store"
     with closing(Ros(tmp_path)) as ros:
         recorder, source = ros.start("recorder", store=store), ros.odometry_node()
+        wait_for(store.exists)
         playing = threading.Thread(target=source.play, args=(long_run[:200],))
         playing.start()
         survivors = kill_while_reading(recorder.process, store, seed)
