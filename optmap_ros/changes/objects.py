@@ -25,6 +25,7 @@ _SURROUNDINGS = 1.0  # Metres round an object in which the passes' disagreement 
 _STANDING_OUT = 3.5  # The least change is so many times that disagreement,
 _WIDEST = 0.35  # up to so many metres: in sparse scans it is only the spacing of the points.
 _ARMS_REACH = 1.5  # Metres. Within it lie the operator, and the ghosts of a sensor's blind zone.
+_CONFIRMING_RETURNS = 4  # Fewer may be strays.
 _CELL_KEYS = np.array([1 << 42, 1 << 21, 1])
 
 
@@ -104,11 +105,12 @@ def _rides_along(points: Array, submap: Submap) -> bool:
     is_far = np.linalg.norm(submap.poses[:, :3, 3] - points.mean(axis=0), axis=1) > _ARMS_REACH
     if is_far.all() or not is_far.any():
         return False
+    from_afar = 0
     for pose, scan, counts in zip(submap.poses, submap.scans(), is_far, strict=True):
         if counts:
             own = transform(invert(pose), points)
-            returns = _near(scan, own, _WIDEST)
-            if len(returns) and cKDTree(own).query(returns)[0].min() < VOXEL_SIZE:
+            from_afar += (cKDTree(own).query(_near(scan, own, _WIDEST))[0] < VOXEL_SIZE).sum()
+            if from_afar >= _CONFIRMING_RETURNS:
                 return False
     return True
 

@@ -210,14 +210,14 @@ class TestOneTopic:
         scans = robot.later(close_drive())
         self.play(robot, scans[:1])
         others = (folder_bytes() - info(newest_run(robot.store)).bytes) * (bound == "max_folder_mb")
-        assert robot.node.set(bound, 1.8 + others / 1e6).successful
+        assert robot.node.set(bound, 1.3 + others / 1e6).successful
         stopped = info(self.play(robot, scans[1:60]))
         assert 30 < stopped.scans == stopped.scans_with_points < 60
         assert int(robot.node.status["dropped_store_full"]) >= 60 - stopped.scans
         assert robot.node.set("thin_when_full", True).successful
         run = self.play(robot, scans[60:])
         thinned, result = info(run), distill(run, 200)
-        assert thinned.scans == stopped.scans + 60 and thinned.bytes < 1.98e6 and verify(run) == []
+        assert thinned.scans == stopped.scans + 60 and thinned.bytes < 1.43e6 and verify(run) == []
         assert {scans[0][0], scans[-1][0]} <= set(result.stamps_ns.tolist())
         assert map_error(result.points, scans) < 0.003
         assert (
