@@ -113,7 +113,7 @@ def _pairs(real: dict[str, Scans]) -> Iterator[tuple[str, Scans, Scans, Array | 
 
 
 def _kiss_matcher(stores: list[Path], voxel_size: float) -> Array | None:
-    """On the two whole maps, with the least number of inliers that its examples ask for."""
+    """On the two whole maps, where under five inliers count as a refusal."""
     from kiss_matcher import KISSMatcher, KISSMatcherConfig
 
     first, second = (distill(store, 9999, voxel_size=voxel_size).points for store in stores)
