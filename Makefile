@@ -1,5 +1,7 @@
 SHELL := bash
 MAKEFLAGS += --no-print-directory
+# Containers often set this, and every start then spends seconds on compiling its imports.
+unexport PYTHONDONTWRITEBYTECODE
 # Tests, the demo and benchmarks keep their ROS traffic on this machine.
 IN_ENV := source scripts/env.sh && export ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST &&
 REQUIREMENTS := setup.cfg scripts/install.sh $(wildcard scripts/*.py requirements/*.txt)
@@ -31,6 +33,7 @@ $(BUILT): $(RUNNABLE) CMakeLists.txt package.xml $(wildcard msg/* srv/* config/*
 		--cmake-args -DPython3_EXECUTABLE="$$VIRTUAL_ENV/bin/python" -Wno-dev && wait $$!; }
 	@# Installing again links numba's cache too, so that it is compiled only once.
 	$(IN_ENV) cd build/optmap && cmake --install . >/dev/null
+	.venv/bin/python -m compileall -q optmap_ros install
 	rm -f install/built-*
 	touch $@
 

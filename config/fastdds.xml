@@ -13,6 +13,15 @@
   </transport_descriptors>
   <participant profile_name="optmap" is_default_profile="true">
     <rtps>
+      <builtin>
+        <discovery_config>
+          <!-- As in discovery.xml, which this replaces. -->
+          <initialAnnouncements>
+            <count>200</count>
+            <period><sec>0</sec><nanosec>100000000</nanosec></period>
+          </initialAnnouncements>
+        </discovery_config>
+      </builtin>
       <userTransports>
         <transport_id>large_shared_memory</transport_id>
       </userTransports>

@@ -1,10 +1,12 @@
 """The node that stores each cloud with its pose."""
 
+import os
 import time
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from ament_index_python import get_package_share_path
 from std_srvs.srv import Trigger
 
 from optmap_ros.core.settings import RecorderSettings
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     from optmap_ros.recording.runs import LiveRuns
 
 _WARNING_INTERVAL = 10.0  # Seconds.
+_PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
 
 
 class Recorder(OptMapNode[RecorderSettings]):
@@ -123,5 +126,15 @@ class Recorder(OptMapNode[RecorderSettings]):
         self.get_logger().info(f"closed {self._runs.recording.folder}: {counts or 'no scans came'}")
 
 
+def hasten_discovery() -> None:
+    """config/discovery.xml says why. Other middlewares ignore it."""
+    if not any(map(os.environ.get, _PROFILE_VARIABLES)):
+        profile = get_package_share_path("optmap") / "config" / "discovery.xml"
+        # Fast DDS 3 renamed the variable, and complains if it gets both.
+        is_older = os.environ.get("ROS_DISTRO") in ("humble", "iron", "jazzy")
+        os.environ[_PROFILE_VARIABLES[is_older]] = str(profile)
+
+
 def main() -> None:
+    hasten_discovery()
     run(Recorder)

@@ -128,7 +128,8 @@ class Server(OptMapNode[ServerSettings]):
             cause = str(error) if expected else f"internal error: {error!r}"
             return type(response)(success=False, message=cause)
         response.success = True
-        give_memory_back()
+        if handler != self._locate:  # It takes little, and the next call wants it again.
+            give_memory_back()
         self.get_logger().info(response.message)
         return response
 

@@ -1,5 +1,7 @@
 """Where in an atlas a scan was taken. Descriptors propose, and registration decides."""
 
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,20 +30,22 @@ class Recognition(NamedTuple):
 
 def _matches(atlas: Atlas, view: View) -> list[Match]:
     """Best first. A candidate's lesser guesses show whether the scene repeats itself."""
-    search, tried, matches = PlanSearch(view), list[Array](), list[Match]()
-    guesses = [
-        (score, atlas.catalog.poses[row] @ pose)
-        for row in atlas.alike(view, _CANDIDATES)
-        if (other := atlas.view(row))
-        for score, pose in search.guesses(other, _GUESSES_EACH)
-    ]
-    for _, guess in sorted(guesses, key=lambda guess: -guess[0]):
-        gaps = separation(guess, np.reshape(tried, (-1, 4, 4)), view.reach / 2)
-        is_new = not (gaps < max(2.5 * view.cell, _SAME_PLACE)).any()
-        if is_new and len(matches) < _SETTLED and (near := atlas.around(view, guess)):
-            matches.append(near.judged(view, near.settled(view, guess)))
-            tried += [guess, matches[-1].pose]
-    return sorted(matches, key=lambda match: -match.overlap)
+    search, tried, matches = PlanSearch(view), list[Array](), list[Future[Match]]()
+    others = {row: other for row in atlas.alike(view, _CANDIDATES) if (other := atlas.view(row))}
+    with ThreadPoolExecutor(2) as threads:
+        found = threads.map(partial(search.guesses, count=_GUESSES_EACH), others.values())
+        guesses = [
+            (score, atlas.catalog.poses[row] @ pose)
+            for row, of_row in zip(others, found, strict=True)
+            for score, pose in of_row
+        ]
+        for _, guess in sorted(guesses, key=lambda guess: -guess[0]):
+            gaps = separation(guess, np.reshape(tried, (-1, 4, 4)), view.reach / 2)
+            is_new = not (gaps < max(2.5 * view.cell, _SAME_PLACE)).any()
+            if is_new and len(matches) < _SETTLED and (near := atlas.around(view, guess)):
+                tried += [guess, near.settled(view, guess)]
+                matches.append(threads.submit(near.judged, view, tried[-1]))
+    return sorted((match.result() for match in matches), key=lambda match: -match.overlap)
 
 
 def _conflict_forgiven(view: View, best: Match, rivals: list[Match]) -> float:

@@ -1,4 +1,5 @@
 import math
+import os
 import signal
 import time
 from pathlib import Path
@@ -12,6 +13,7 @@ from sensor_msgs.msg import PointCloud2
 from optmap_ros import distill, info, verify
 from optmap_ros.core.geometry import invert
 from optmap_ros.core.stamps import SECOND, stamp_of
+from optmap_ros.nodes.recorder import hasten_discovery
 from optmap_ros.sources.point_cloud2 import decode_cloud
 from support.ros import NodeProcess, cloud, odometry
 from support.runs import map_error, optmap, record, write_folder
@@ -206,6 +208,23 @@ def test_nohup_outlives_its_terminal_and_an_empty_launch_hides_no_run(ros, tmp_p
     recorder.wait_for_counts(stored=3)
 
 
+@pytest.mark.parametrize(
+    ("given", "variable", "file"),
+    [
+        ({"ROS_DISTRO": "humble"}, "FASTRTPS", "discovery.xml"),
+        ({"ROS_DISTRO": "kilted"}, "FASTDDS", "discovery.xml"),
+        ({"FASTRTPS_DEFAULT_PROFILES_FILE": "mine.xml"}, "FASTRTPS", "mine.xml"),
+    ],
+)
+def test_discovery_is_hastened_unless_the_user_has_a_profile(monkeypatch, given, variable, file):
+    monkeypatch.setattr(
+        os, "environ", {"AMENT_PREFIX_PATH": os.environ["AMENT_PREFIX_PATH"], **given}
+    )
+    hasten_discovery()
+    profiles = {name: Path(path).name for name, path in os.environ.items() if "PROFILES" in name}
+    assert profiles == {f"{variable}_DEFAULT_PROFILES_FILE": file}
+
+
 def test_nothing_is_lost_while_the_loops_compile(ros, tmp_path, scans, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "first use"))
     recorder = ros.start("recorder", store=tmp_path / "store")
@@ -213,3 +232,4 @@ def test_nothing_is_lost_while_the_loops_compile(ros, tmp_path, scans, monkeypat
     assert "recording" not in recorder.log
     source.play(scans, period=0.02)
     recorder.wait_for_counts(stored=len(scans), dropped=0)
+    assert "XML" not in recorder.log
