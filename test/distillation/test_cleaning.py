@@ -1,4 +1,6 @@
+import json
 import shutil
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +16,8 @@ from optmap_ros.lab.simulation.disturbances import CAR, MOVER, PERSON, shaken, w
 from optmap_ros.lab.simulation.sensors import SENSORS, Sensor
 from optmap_ros.store.catalog import Catalog
 from support.cleaning import chosen_from, poses_of, removed_and_kept, voxels
-from support.runs import map_error, record
+from support.ros import Ros
+from support.runs import map_error, optmap, record
 
 pytestmark = pytest.mark.slow
 BOTH = {"remove_moving": True, "refine": True}
@@ -146,3 +149,18 @@ def test_both_with_two_stores_far_from_the_origin(followed, tmp_path):
     assert separation(back @ result.poses, poses_of(chosen)).max() < 0.03
     under_answer = [(*scan[:2], pose) for scan, pose in zip(chosen, result.poses, strict=True)]
     assert map_error(result.points[:, :3] + result.origin, under_answer) < 0.005
+
+
+def test_the_command_line_and_the_service_give_pythons_map(drifting, tmp_path):
+    expected = len(distill(drifting, 6, **BOTH).points)
+    assert expected < len(distill(drifting, 6).points)
+    said = optmap("distill", drifting, "-k", 6, "--remove-moving", "--refine", "--json", check=True)
+    assert json.loads(said.stdout)["points"] == expected
+    with closing(Ros(tmp_path)) as ros:
+        ros.start("server", store=drifting, **BOTH)
+        assert ros.distill(k=6).points == expected
+
+
+def test_a_map_that_gave_up_its_points_packs_the_same(drifting):
+    light = distill(drifting, 6, **BOTH).without_points()
+    assert not len(light.points) and light.packed == distill(drifting, 6, **BOTH).packed
