@@ -137,6 +137,9 @@ class LiveRuns(Runs):
                 break
         if writer.has_hole_for(size):
             size, room = 0, _INDEX_SLACK * room
+            if writer.bytes > room:  # A passing reader must not cost a scan.
+                commit()
+                writer.empty_log(patience_ms=500)
         if writer.bytes + size > room:
             raise RejectedScanError(
                 "store_full", f"the store has reached {name} ({getattr(settings, name):g} MB)"

@@ -127,11 +127,11 @@ class StoreWriter:
     def has_hole_for(self, size: int) -> bool:
         return self._points.hole_for(size) is not None
 
-    def empty_log(self) -> None:
-        """Give back the megabytes of SQLite's log, unless a reader is using it."""
+    def empty_log(self, patience_ms: int = 0) -> None:
+        """Give back the megabytes of SQLite's log, unless a reader goes on using it."""
         if not self._pending and self._has_log:
             with self._naming_failures():
-                self.index.execute("PRAGMA busy_timeout = 0")
+                self.index.execute(f"PRAGMA busy_timeout = {patience_ms:d}")
                 self._has_log = self.index.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
                 self.index.execute("PRAGMA busy_timeout = 30000")
             self.bytes = bytes_on_disk(self.folder)

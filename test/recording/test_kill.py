@@ -90,6 +90,8 @@ def test_a_killed_recorder_resumes(tmp_path, long_run, unbroken, seed):
     with closing(Ros(tmp_path)) as ros:
         recorder, source = ros.start("recorder", store=store), ros.odometry_node()
         wait_for(store.exists)
+        if seed % 4:  # The others die while they start.
+            recorder.wait_for_log("recording")
         playing = threading.Thread(target=source.play, args=(long_run[:200],))
         playing.start()
         survivors = kill_while_reading(recorder.process, store, seed)
@@ -97,7 +99,7 @@ def test_a_killed_recorder_resumes(tmp_path, long_run, unbroken, seed):
 
     # A new participant: a killed subscriber can clog its publisher's Fast DDS shared memory.
     with closing(Ros(tmp_path)) as ros:
-        recorder = ros.start("recorder", store=store, append=True)
+        recorder = ros.start("recorder", store=store, append=True).wait_for_log("recording")
         ros.odometry_node().play(long_run, period=0.008)
         recorder.wait_for_counts(stored=len(long_run) - survivors, dropped=survivors)
     assert_same_run(store, unbroken)
