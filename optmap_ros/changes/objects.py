@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 from scipy import sparse
@@ -106,12 +106,11 @@ def _rides_along(points: Array, submap: Submap) -> bool:
     if is_far.all() or not is_far.any():
         return False
     from_afar = 0
-    for pose, scan, counts in zip(submap.poses, submap.scans(), is_far, strict=True):
-        if counts:
-            own = transform(invert(pose), points)
-            from_afar += (cKDTree(own).query(_near(scan, own, _WIDEST))[0] < VOXEL_SIZE).sum()
-            if from_afar >= _CONFIRMING_RETURNS:
-                return False
+    for pose, scan in compress(zip(submap.poses, submap.scans(), strict=True), is_far):
+        own = transform(invert(pose), points)
+        from_afar += (cKDTree(own).query(_near(scan, own, _WIDEST))[0] < VOXEL_SIZE).sum()
+        if from_afar >= _CONFIRMING_RETURNS:
+            return False
     return True
 
 
