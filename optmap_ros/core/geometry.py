@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -86,6 +86,10 @@ def blend(first: Array, second: Array, share: Array | float) -> Array:
 
 def separation(first: Array, second: Array, lever: float = LEVER) -> Array:
     """About how far, in metres, a point at a typical range moves between two poses."""
+    if first.ndim == second.ndim == 2:  # Asked several times a scan, so without NumPy's overhead.
+        (a, b, c, x), (d, e, f, y), (g, h, i, z) = (first - second)[:3].tolist()
+        turn = math.hypot(a, b, c, d, e, f, g, h, i) / math.sqrt(2)
+        return cast(Array, np.float64(math.hypot(x, y, z) + lever * turn))
     shift = np.linalg.norm(first[..., :3, 3] - second[..., :3, 3], axis=-1)
     chord = np.linalg.norm(first[..., :3, :3] - second[..., :3, :3], axis=(-2, -1))
     return shift + lever * chord / math.sqrt(2)

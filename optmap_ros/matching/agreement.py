@@ -9,12 +9,11 @@ from scipy.spatial import cKDTree
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
-from optmap_ros.core.geometry import invert, pose_from_euler
 from optmap_ros.core.voxel_grid import voxel_filter
+from optmap_ros.matching.cell_table import CellTable, cell_key
 
 _SAMPLED, _PROBES, _FEWEST_PROBES = 12_000, 256, 40
-# A cell's place in a table, which wraps round. Few cells share one, and that only adds to a share.
-_X, _Y = 0x9E3779B1, 0x85EBCA77
+_GOLDEN = 0x9E3779B9  # Of 2**32. Its multiples spread evenly, with no pattern.
 
 
 class Sketch(NamedTuple):
@@ -36,56 +35,73 @@ class Sketch(NamedTuple):
 Posed = tuple[Sketch, Array]
 
 
-@njit(cache=True, nogil=True, inline="always")
-def _key(x: float, y: float, z: float) -> int:
-    return int(np.floor(x)) * _X + int(np.floor(y)) * _Y + int(np.floor(z))
+@njit(cache=True, inline="always")
+def _row(step: int, turn: int, count: int) -> int:
+    """The fraction of `turn` times `step` in 2**32, as a row of `count`."""
+    return (turn * step & 0xFFFFFFFF) * count >> 32
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, fastmath=True)
 def _thinned(points: Array) -> tuple[Array, float]:
     count, logs = min(len(points), _SAMPLED), 0.0
     for i in range(128):
-        x, y, z = points[int((i * 0.618034 % 1) * len(points)), :3]
-        logs += np.log(x * x + y * y + z * z + 1e-6)
+        row = _row(_GOLDEN, i, len(points))
+        logs += np.log(points[row, 0] ** 2 + points[row, 1] ** 2 + points[row, 2] ** 2 + 1e-6)
     reach = np.exp(logs / 256)
-    scale = 1 / min(max(reach / 45, 0.12), 0.4)
-    table, kept, used = np.zeros(1 << 18, np.uint8), np.empty((count, 3), np.float32), 0
-    for i in range(count):
+    scale = np.float32(1 / min(max(reach / 45, 0.12), 0.4))
+    kept, used, stride = np.empty((count, 3), np.float32), 0, (len(points) << 16) // count
+    for i in range(count):  # Apart, so that many rows are fetched at once.
         # An even stride would pick the same few beams of an organised cloud.
-        row = i if count == len(points) else int((i + i * 0.618034 % 1) * len(points) / count)
-        x, y, z = points[row, 0], points[row, 1], points[row, 2]
-        slot = _key(x * scale, y * scale, z * scale) & (len(table) - 1)
+        row = i if count == len(points) else i * stride + _row(_GOLDEN, i, stride) >> 16
+        kept[i, 0], kept[i, 1], kept[i, 2] = points[row, 0], points[row, 1], points[row, 2]
+    table = np.zeros(1 << 15, np.uint8)
+    for i in range(count):
+        x, y, z = kept[i, 0], kept[i, 1], kept[i, 2]
+        cell = cell_key(x * scale, y * scale, z * scale) & (8 * len(table) - 1)
         kept[used, 0], kept[used, 1], kept[used, 2] = x, y, z
-        used, table[slot] = used + 1 - table[slot], 1
+        used += 1 - (table[cell >> 3] >> (cell & 7) & 1)
+        table[cell >> 3] |= 1 << (cell & 7)
     return kept[:used].copy(), reach
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def _off_main_plane(points: Array, tolerance: float) -> Array:
-    count, few = len(points), min(len(points), 200)
-    most, plane = few // 5, (0.0, 0.0, 0.0, 2 * tolerance)
+@njit(cache=True, fastmath=True)
+def _main_plane(points: Array, tolerance: float) -> tuple[float, float, float, float]:
+    """Its normal and offset. If there is none, one that no point is on."""
+    count, few = len(points), np.empty((3, min(len(points), 200)), np.float32)
+    for i in range(few.shape[1]):
+        row = i * count // few.shape[1]
+        few[0, i], few[1, i], few[2, i] = points[row, 0], points[row, 1], points[row, 2]
+    most, plane = few.shape[1] // 5, (0.0, 0.0, 0.0, 2 * tolerance)
     for trial in range(1, 60):
-        a = points[int(trial * 0.819173 % 1 * count)]
-        b = points[int(trial * 0.671044 % 1 * count)]
-        c = points[int(trial * 0.549700 % 1 * count)]
+        a = points[_row(0xD1B54A33, trial, count)]
+        b = points[_row(0xABC98389, trial, count)]
+        c = points[_row(0x8CB92BA7, trial, count)]
         ux, uy, uz = b[0] - a[0], b[1] - a[1], b[2] - a[2]
         vx, vy, vz = c[0] - a[0], c[1] - a[1], c[2] - a[2]
         x, y, z = uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx
         length = np.sqrt(x * x + y * y + z * z)
         if length > 0.1:
             x, y, z = x / length, y / length, z / length
-            offset, on = -(x * a[0] + y * a[1] + z * a[2]), 0
-            for i in range(few):
-                row = i * count // few
-                height = x * points[row, 0] + y * points[row, 1] + z * points[row, 2] + offset
-                on += abs(height) < tolerance / 2
+            offset, on, near = -(x * a[0] + y * a[1] + z * a[2]), 0, np.float32(tolerance / 2)
+            for i in range(few.shape[1]):
+                on += abs(x * few[0, i] + y * few[1, i] + z * few[2, i] + offset) < near
             if on > most:
                 most, plane = on, (x, y, z, offset)
-    off = np.empty(count, np.bool_)
-    for i in range(count):
-        height = plane[0] * points[i, 0] + plane[1] * points[i, 1] + plane[2] * points[i, 2]
-        off[i] = abs(height + plane[3]) > tolerance
-    return off
+    return plane
+
+
+@njit(cache=True, fastmath=True)
+def _probes(points: Array, tolerance: float) -> Array:
+    x, y, z, offset = _main_plane(points, tolerance)
+    rows, off = np.empty(len(points), np.int32), 0
+    for i in range(len(points)):
+        rows[off] = i
+        off += abs(x * points[i, 0] + y * points[i, 1] + z * points[i, 2] + offset) > tolerance
+    probes = np.empty((min(off, _PROBES), 3), np.float32)
+    for i in range(len(probes)):
+        row = rows[i * off // len(probes)]
+        probes[i, 0], probes[i, 1], probes[i, 2] = points[row, 0], points[row, 1], points[row, 2]
+    return probes
 
 
 def spread(points: Array, count: int) -> Array:
@@ -95,86 +111,68 @@ def spread(points: Array, count: int) -> Array:
 def sketch(points: Array) -> Sketch:
     """Of finite float32 x y z intensity in the sensor's frame."""
     thinned, reach = _thinned(points)
-    tolerance = Sketch(thinned, thinned, reach).tolerance
-    rows = spread(np.flatnonzero(_off_main_plane(thinned, tolerance)), _PROBES)
-    return Sketch(thinned, thinned[rows], reach)
+    return Sketch(thinned, _probes(thinned, Sketch(thinned, thinned, reach).tolerance), reach)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def _mark(points: Array, to_grid: Array, table: Array) -> None:
-    """The eight cells nearest to each point."""
-    (r00, r01, r02, tx), (r10, r11, r12, ty), (r20, r21, r22, tz) = to_grid[:3]
-    for i in range(len(points)):
-        x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        lowest = _key(
-            r00 * x + r01 * y + r02 * z + tx - 0.5,
-            r10 * x + r11 * y + r12 * z + ty - 0.5,
-            r20 * x + r21 * y + r22 * z + tz - 0.5,
-        )
-        for corner in (0, 1, _X, _X + 1, _Y, _Y + 1, _X + _Y, _X + _Y + 1):
-            table[np.uint64((lowest + corner) & (len(table) - 1))] = 1
+def _cells(others: Sequence[Posed], size: float) -> CellTable:
+    return CellTable([(other.points, pose) for other, pose in others], size)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def _hits(points: Array, to_grids: Array, table: Array) -> Array:
-    hits = np.zeros(len(to_grids), np.int64)
-    for turn in range(len(to_grids)):
-        (r00, r01, r02, tx), (r10, r11, r12, ty), (r20, r21, r22, tz) = to_grids[turn, :3]
-        for i in range(len(points)):
-            x, y, z = points[i, 0], points[i, 1], points[i, 2]
-            key = _key(
-                r00 * x + r01 * y + r02 * z + tx,
-                r10 * x + r11 * y + r12 * z + ty,
-                r20 * x + r21 * y + r22 * z + tz,
-            )
-            hits[turn] += table[np.uint64(key & (len(table) - 1))]
-    return hits
+class Backdrop:
+    """Scans that others are laid on. Their cells are kept while the tolerance changes little."""
 
+    def __init__(self, others: Sequence[Posed]) -> None:
+        self._others = others
+        self._cells: CellTable | None = None
 
-class _Grid:
-    """The cells that some scans occupy, in the last one's frame."""
+    def shares(self, scan: Sketch, poses: Array) -> Array:
+        """For each of its poses, the share of a scan's probes that lie on the others.
 
-    def __init__(self, others: Sequence[Posed], size: float) -> None:
-        self._to_grid, count = invert(others[-1][1]) / size, sum(len(s.points) for s, _ in others)
-        self._table = np.zeros(1 << (80 * count + 2**17).bit_length(), np.uint8)
-        for other, pose in others:
-            _mark(other.points, self._to_grid @ pose, self._table)
+        NaN where the scan is one bare plane, which cannot tell.
+        """
+        if len(scan.probes) < _FEWEST_PROBES:
+            return np.full(len(poses), np.nan)
+        if self._cells is None or abs(self._cells.size / scan.tolerance - 1) > 0.1:
+            self._cells = _cells(self._others, scan.tolerance)
+        return self._cells.shares(scan.probes, poses)
 
-    def shares(self, probes: Array, poses: Array) -> Array:
-        return _hits(probes, self._to_grid @ poses, self._table) / len(probes)
+    def share_and_lead(self, scan: Sketch, pose: Array) -> tuple[float, float]:
+        """A pose's share, and by how much it leads the best of the poses a few cells to its sides.
+
+        In sparse scans a wrong pose gets much of the right one's share by chance, but has no lead.
+        """
+        poses = pose @ _moves(_SIDES, 3.5 * scan.tolerance, scan.reach)
+        share, *beside = self.shares(scan, poses).tolist()
+        return share, share - max(beside)
 
 
 def shares(others: Sequence[Posed], scan: Sketch, poses: Array) -> Array:
-    """For each of its poses, the share of a scan's probes that lie on the others.
-
-    NaN where the scan is one bare plane, which cannot tell.
-    """
-    if len(scan.probes) < _FEWEST_PROBES:
-        return np.full(len(poses), np.nan)
-    return _Grid(others, scan.tolerance).shares(scan.probes, poses)
+    return Backdrop(others).shares(scan, poses)
 
 
-def share_and_lead(others: Sequence[Posed], scan: Sketch, pose: Array) -> tuple[float, float]:
-    """A pose's share, and by how much it leads the best of the poses a few cells to its sides.
-
-    In sparse scans a wrong pose gets much of the right one's share by chance, but has no lead.
-    """
-    poses = pose[None].repeat(len(_SIDES), axis=0)
-    poses[:, :3, 3] += 3.5 * scan.tolerance * _SIDES @ pose[:3, :3].T
-    share, *beside = shares(others, scan, poses).tolist()
-    return share, share - max(beside)
-
-
+@njit(cache=True)
 def _moves(steps: Array, size: float, reach: float) -> Array:
-    """Poses from multiples of a size, on three axes and as turns that move a point as far."""
-    return pose_from_euler(size * steps[:, :3], size / reach * steps[:, 3:])
+    """Poses from multiples of a size: on three axes, and as a turn that moves a point as far."""
+    poses = np.zeros((len(steps), 4, 4))
+    for i in range(len(steps)):
+        for axis in range(3):
+            poses[i, axis, axis], poses[i, axis, 3] = 1, size * steps[i, axis]
+        poses[i, 3, 3] = 1
+        for axis in range(3):
+            angle = size / reach * steps[i, 3 + axis]
+            if angle != 0:
+                a, b = (axis + 1) % 3, (axis + 2) % 3
+                poses[i, a, a] = poses[i, b, b] = np.cos(angle)
+                poses[i, a, b], poses[i, b, a] = -np.sin(angle), np.sin(angle)
+    return poses
 
 
 _AROUND = np.array(
-    [(x, y, 0, 0, 0, yaw) for x, y, yaw in product((0, -1, 1), (0, -1, 1), (0, -1, 1, -2, 2))]
+    [(x, y, 0, 0, 0, yaw) for x, y, yaw in product((0, -1, 1), (0, -1, 1), (0, -1, 1, -2, 2))],
+    np.float64,
 )
-_SIDES = np.array([(0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1)])
 _NUDGES = np.concatenate([np.zeros((1, 6)), np.eye(6), -np.eye(6)])
+_SIDES = _NUDGES[~_NUDGES[:, 3:].any(axis=1)]
 
 
 def best_fit(
@@ -188,15 +186,16 @@ def best_fit(
     if len(scan.probes) < _FEWEST_PROBES:
         return poses[0], 0.0
     for scale, probes in ((3, scan.probes[::2].copy()), (1.7, scan.probes), (1, scan.probes)):
-        grid, size = _Grid(others, scale * scan.tolerance), scale * scan.tolerance
+        grid, size = _cells(others, scale * scan.tolerance), scale * scan.tolerance
         nudges = _moves(_NUDGES, size / 2, scan.reach)
         if scale == 1:  # Coarse cells can lead away from a guess that was right.
             poses = np.concatenate([poses, guesses])
         for moves in [_moves(_AROUND, size, scan.reach)] * (scale == 3) + [nudges] * 7:
             tried = poses[:, None] @ moves
             found = grid.shares(probes, tried.reshape(-1, 4, 4)).reshape(len(poses), -1)
-            poses = tried[np.arange(len(poses)), found.argmax(axis=1)]
-            if moves is nudges and not found.argmax(axis=1).any():
+            best = found.argmax(axis=1).tolist()
+            poses = tried[range(len(poses)), best]
+            if moves is nudges and not any(best):
                 break
     return poses[found.max(axis=1).argmax()], float(found.max())
 

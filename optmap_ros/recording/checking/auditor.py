@@ -9,7 +9,7 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert, separation
 from optmap_ros.core.stamps import SECOND
-from optmap_ros.matching.agreement import Sketch, best_fit, share_and_lead, shares, spread
+from optmap_ros.matching.agreement import Backdrop, Sketch, best_fit, shares, spread
 from optmap_ros.recording.checking import remedies
 from optmap_ros.recording.checking.track import Match, rides_a_lift
 from optmap_ros.recording.scan import Scan
@@ -104,8 +104,9 @@ class Auditor:
         self._start = scan.stamp if self._start is None else min(scan.stamp, self._start)
         was_failing = bool(self.advice)
         if not self._known_fault:
-            self._audit_if_due(scan._replace(points=sketch.points), sketch)
-            self.advice = verdict(self._faults, 0.0 if was_failing else 0.45)
+            self._audit_if_due(scan, sketch)
+        if not (self.advice or was_failing or self._in_a_row):
+            return []
         cause = "the scans disagree with each other under their poses: "
         slips = cause + "the odometry slips there; `optmap correct` takes better poses"
         whole = Doubt(self._start, scan.stamp, cause + self.advice, self._sensor)
@@ -117,14 +118,14 @@ class Auditor:
         return [whole._replace(start=self._failing_since, cause=slips)] * is_slipping
 
     def _audit_if_due(self, scan: Scan, sketch: Sketch) -> None:
-        if last := self._last:
-            if separation(scan.pose, last[0].pose, BASELINE_LEVER) < BASELINE:
-                return
-            self._audit(last, (scan, sketch))
-        self._last = (scan, sketch)
+        last = self._last
+        if not last or separation(scan.pose, last[0].pose, BASELINE_LEVER) >= BASELINE:
+            self._last = (scan._replace(points=sketch.points), sketch)
+            if last:
+                self._audit(last, self._last)
 
     def _audit(self, last: tuple[Scan, Sketch], new: tuple[Scan, Sketch]) -> None:
-        match = Match(*share_and_lead([(last[1], last[0].pose)], new[1], new[0].pose))
+        match = Match(*Backdrop([(last[1], last[0].pose)]).share_and_lead(new[1], new[0].pose))
         if np.isnan(match.share) or not are_comparable(last, new):
             return
         self._audits += 1
@@ -143,17 +144,17 @@ class Auditor:
             self._passed.append(match.share)
         if self.advice and self._since_failure >= _TO_ACQUIT:
             self._faults = Counter({"": _TO_ACQUIT})
+        if is_routine:
+            self.advice = verdict(self._faults, 0.0 if self.advice else 0.45)
 
 
 def fault_between(earlier: tuple[Scan, Sketch], later: tuple[Scan, Sketch]) -> str:
     """Advice, if the later scan clearly belongs elsewhere than its pose says."""
     (last, last_sketch), (scan, sketch) = earlier, later
     given = invert(last.pose) @ scan.pose
-    remedied = [
-        invert(remedy.sensor_pose(last.body, last.mount))
-        @ remedy.sensor_pose(scan.body, scan.mount)
-        for remedy in remedies.REMEDIES
-    ]
+    bodies, mounts = np.array([last.body, scan.body]), np.array([last.mount, scan.mount])
+    ends = np.array([remedy.sensor_pose(bodies, mounts) for remedy in remedies.REMEDIES])
+    remedied = invert(ends[:, 0]) @ ends[:, 1]
     others = [(last_sketch, np.eye(4))]
     share, unmoved, *found = shares(
         others, with_ground(sketch), np.array([given, np.eye(4), *remedied])

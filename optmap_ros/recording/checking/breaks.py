@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import LEVER, separation
-from optmap_ros.matching.agreement import is_ambiguous, share_and_lead
+from optmap_ros.matching.agreement import is_ambiguous
 from optmap_ros.recording.checking.track import Habits, Match, Seen, Track, rides_a_lift
 
 _GAP = 3.5  # Periods. After a longer silence the sensor may be anywhere within its reach.
@@ -33,7 +33,7 @@ def break_at(
     last, step = track.last, seen.place - track.last.place
     leaps = habits.is_leap(last, seen, 1.5 if track.is_surprised_by(seen) else 3, 0.8)
     resets = seen.metres_from(last) > 1 + 3 * habits.step and habits.is_at_origin(seen.place)
-    resets &= not habits.is_at_origin(last.place)
+    resets = resets and not habits.is_at_origin(last.place)
     is_poor = habits.are_known and match.is_poor(track.expected(habits.share))
     if not (is_poor or leaps or resets) or rides_a_lift(seen.sketch, step):
         return None
@@ -64,5 +64,5 @@ def _where_instead(
     stands &= habits.periods_between(last.stamp, seen.stamp) < _GAP
     is_far = np.linalg.norm(shift) > 4 * tolerance
     is_alias = is_far and (stands or is_ambiguous(track.keyframes, seen.sketch, pose, shift))
-    is_sharp = share_and_lead(track.keyframes, seen.sketch, pose)[1] > 0.1
+    is_sharp = track.backdrop.share_and_lead(seen.sketch, pose)[1] > 0.1
     return pose if is_sharp and not is_alias else None

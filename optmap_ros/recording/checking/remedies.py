@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.geometry import invert, pose_from_euler, pose_from_vector, pose_to_vector
+from optmap_ros.core.geometry import invert, pose_from_euler, pose_from_vector
 
 # A camera looks along z with y down, and a LiDAR along x with z up.
 _LIDAR_IN_CAMERA = np.array([[0, -1, 0, 0], [0, 0, -1, 0], [1, 0, 0, 0], [0, 0, 0, 1.0]])
@@ -22,7 +22,11 @@ def in_lidar_axes(camera_poses: Array) -> Array:
 
 
 def _reordered(order: list[int]) -> Callable[[Array, Array], Array]:
-    return lambda body, mount: pose_from_vector(pose_to_vector(body)[[0, 1, 2, *order]]) @ mount
+    """Reordering a quaternion is an affine map of its matrix, which is quicker than converting."""
+    vectors = np.random.default_rng(0).normal(size=(40, 7))
+    before, after = (pose_from_vector(v) for v in (vectors, vectors[:, [0, 1, 2, *order]]))
+    change = np.linalg.lstsq(before.reshape(-1, 16), after.reshape(-1, 16), None)[0].round(6)
+    return lambda body, mount: (body.reshape(-1, 16) @ change).reshape(body.shape) @ mount
 
 
 def _turn(roll: float, pitch: float, yaw: float) -> tuple[Array, str]:

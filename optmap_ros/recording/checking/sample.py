@@ -16,7 +16,7 @@ from optmap_ros.core.points import measured_points
 from optmap_ros.core.settings import IngestSettings
 from optmap_ros.core.stamps import SAME_INSTANT, SECOND
 from optmap_ros.core.trajectory import Trajectory
-from optmap_ros.matching.agreement import Sketch, Surfaces, shares, sketch, spread
+from optmap_ros.matching.agreement import Backdrop, Sketch, Surfaces, sketch, spread
 from optmap_ros.recording.checking.auditor import (
     BASELINE,
     BASELINE_LEVER,
@@ -73,6 +73,24 @@ def _mean(values: Array) -> float:
     return float(known.mean()) if len(known) else 0.0
 
 
+_Trial = tuple[Backdrop, Sketch]  # A pair's earlier scan, and the later one to lay on it.
+
+
+def _trials_of(sketches: list[Sketch | None]) -> list[_Trial | None]:
+    return [
+        (Backdrop([(earlier, np.eye(4))]), with_ground(later)) if earlier and later else None
+        for earlier, later in zip(sketches[::2], sketches[1::2], strict=True)
+    ]
+
+
+def _shares(trials: list[_Trial | None], motions: Array, known: Array) -> Array:
+    found = np.full(known.shape, np.nan)
+    for place, trial in enumerate(trials):
+        if trial:
+            found[:, place] = trial[0].shares(trial[1], motions[:, place])
+    return np.where(known, found, np.nan)
+
+
 class Sample:
     """Of the first sensor. The pairs are the same for every reading, so that all are comparable."""
 
@@ -105,8 +123,10 @@ class Sample:
     def _read(cloud: Cloud) -> Array:
         points = cloud.read().points
         if len(points) > 16_000:
-            points = points[np.sort(np.random.default_rng(0).integers(len(points), size=16_000))]
-        points = points[np.isfinite(points[:, :3]).all(axis=1) & points[:, :3].any(axis=1)]
+            rows = np.sort(np.random.default_rng(0).integers(len(points), size=16_000))
+            points = points.take(rows, axis=0)
+        axes = np.ascontiguousarray(points[:, :3].T)
+        points = points.compress(np.isfinite(axes).all(axis=0) & axes.any(axis=0), axis=0)
         if len(points) < 100:
             raise OptMapError("too few points to compare")
         return points
@@ -201,21 +221,14 @@ class Sample:
             return sketch(measured_points(points, pose))
         return None
 
-    def _shares(self, sketches: list[Sketch | None], motions: Array, known: Array) -> Array:
-        found = np.full(known.shape, np.nan)
-        for place, (earlier, later) in enumerate(zip(sketches[::2], sketches[1::2], strict=True)):
-            if earlier and later and known[:, place].any():
-                found[:, place] = shares(
-                    [(earlier, np.eye(4))], with_ground(later), motions[:, place]
-                )
-        return np.where(known, found, np.nan)
+    @cached_property
+    def _trials(self) -> list[_Trial | None]:
+        return _trials_of(self._sketches)
 
     def _score(self, candidate: Candidate) -> Array:
         if id(candidate) not in self._scores:
             found = (
-                self._shares(self._sketches, *self._motions(candidate))[0]
-                if self._pairs
-                else np.empty(0)
+                _shares(self._trials, *self._motions(candidate))[0] if self._pairs else np.empty(0)
             )
             self._scores[id(candidate)] = (candidate, found)
         return self._scores[id(candidate)][1]
@@ -233,7 +246,7 @@ class Sample:
         if max(ranges) > MAX_RANGE / 4 > min(ranges):
             return bool(ranges[1] < ranges[0])
         local = [self._sketch(p, pose) for p, pose in zip(self._points, poses, strict=True)]
-        as_world = self._shares(local, *self._motions(Candidate(self._first)))[0]
+        as_world = _shares(_trials_of(local), *self._motions(Candidate(self._first)))[0]
         as_sensor = self._score(Candidate(self._first))
         # In a corridor, scans agree as they are too. But only world points move with the sensor.
         follows = middles.var(axis=0).sum() > 0.15 * sensors.var(axis=0).sum()
@@ -341,7 +354,7 @@ class Sample:
         """In seconds. None unless one stands out, which on a steady course none does."""
         if not self._pairs or not offsets:
             return None
-        found = self._shares(self._sketches, *self._motions(candidate, offsets))
+        found = _shares(self._trials, *self._motions(candidate, offsets))
         counts = np.isfinite(found).sum(axis=1)
         usable = np.flatnonzero(counts >= max(3, len(self._pairs) // 4))
         means = np.nansum(found[usable], axis=1) / counts[usable]

@@ -1,5 +1,6 @@
 """The last few scans of one sensor, and what is usual for its run."""
 
+import math
 from collections import deque
 from statistics import median
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert, separation
-from optmap_ros.matching.agreement import Posed, Sketch, best_fit, share_and_lead, shares
+from optmap_ros.matching.agreement import Backdrop, Posed, Sketch, best_fit, shares
 from optmap_ros.recording.scan import Scan
 
 _KEYFRAME_SPACING = 1.0  # Metres, as `separation` gives them.
@@ -30,7 +31,7 @@ class Seen(NamedTuple):
         return cls(scan.stamp, sketch, scan.pose, place)
 
     def metres_from(self, other: "Seen") -> float:
-        return float(np.linalg.norm(self.place - other.place))
+        return math.dist(self.place.tolist(), other.place.tolist())
 
 
 def rides_a_lift(sketch: Sketch, step: Array) -> bool:
@@ -55,13 +56,16 @@ class Track:
     def __init__(self, first: Seen) -> None:
         self.first = self.last = self._before_last = first
         self.keyframes: deque[Posed] = deque([(first.sketch, first.pose)], 3)
-        self.length = 1
+        self.backdrop, self.length = Backdrop(self.keyframes), 1
 
     def match(self, seen: Seen) -> Match:
-        return Match(*share_and_lead(self.keyframes, seen.sketch, seen.pose))
+        return Match(*self.backdrop.share_and_lead(seen.sketch, seen.pose))
 
     def is_surprised_by(self, seen: Seen) -> bool:
-        return bool(np.linalg.norm(seen.place - 2 * self.last.place + self._before_last.place) > 1)
+        places = (each.place.tolist() for each in (seen, self.last, self._before_last))
+        return (
+            math.hypot(*(new - 2 * last + old for new, last, old in zip(*places, strict=True))) > 1
+        )
 
     def expected(self, usual: float) -> float:
         """Fewer keyframes cover less of a scan."""
@@ -78,6 +82,7 @@ class Track:
         self._before_last, self.last, self.length = self.last, seen, self.length + 1
         if is_new_view or separation(seen.pose, self.keyframes[-1][1]) > _KEYFRAME_SPACING:
             self.keyframes.append((seen.sketch, seen.pose))
+            self.backdrop = Backdrop(self.keyframes)
             return True
         return False
 
@@ -91,11 +96,20 @@ class Habits:
         self._landmarks: list[Seen] = []
         self._landmark_spacing = 2.0
         self.path = 0.0
+        self.share = 0.0  # While it is unknown.
+        self.step = np.inf  # Metres from one scan to the next, at a brisk pace.
 
     def learn(self, last: Seen, seen: Seen, share: float, is_keyframe: bool) -> None:
         if not np.isnan(share):
             (self._shares if is_keyframe else self._resting_shares).append(share)
+            is_settled = len(self._shares) >= 3
+            self.share = (
+                median(self._shares)
+                if is_settled
+                else 0.7 * median([*self._shares, *self._resting_shares])
+            )
         self._steps.append(seen.metres_from(last))
+        self.step = sorted(self._steps)[(len(self._steps) - 1) * 3 // 4]
         self._periods.append(abs(seen.stamp - last.stamp))
         self.path += self._steps[-1]
         self.remember(seen)
@@ -117,19 +131,6 @@ class Habits:
     def are_known(self) -> bool:
         return len(self._steps) >= 5
 
-    @property
-    def share(self) -> float:
-        """0 while it is unknown."""
-        if len(self._shares) >= 3:
-            return median(self._shares)
-        known = [*self._shares, *self._resting_shares]
-        return 0.7 * median(known) if known else 0.0
-
-    @property
-    def step(self) -> float:
-        """Metres from one scan to the next, at a brisk pace."""
-        return sorted(self._steps)[(len(self._steps) - 1) * 3 // 4] if self._steps else np.inf
-
     def periods_between(self, first: int, second: int) -> float:
         return max(1.0, abs(second - first) / max(median(self._periods or [1]), 1))
 
@@ -144,7 +145,7 @@ class Habits:
 
     def is_at_origin(self, place: Array) -> bool:
         """Within the few steps that may go unheard after a reset."""
-        return bool(np.linalg.norm(place) < 0.5 + 3 * min(self.step, 5))
+        return math.hypot(*place.tolist()) < 0.5 + 3 * min(self.step, 5)
 
     def could_reach(self, start: Seen, stamp: int, place: Array) -> bool:
         reach = 1.5 * self.step * self.periods_between(start.stamp, stamp) + 3
