@@ -23,7 +23,8 @@ def warm_up_recording() -> None:
     from optmap_ros.store.packing import pack
 
     scan = _scan(np.random.default_rng(0))
-    measured_points(scan.astype(np.float64))
+    for precision in (np.float32, np.float64):
+        measured_points(scan.astype(precision), np.eye(4))
     polar_view(measured_points(np.tile(scan, (100, 1))))
     codec.decode(np.frombuffer(pack(scan, np.eye(4)).block, np.uint8))
     unsmeared(scan, scan[:, 0].copy(), 0.0, 1.0, np.array([np.eye(4)] * 2))

@@ -14,6 +14,7 @@ from optmap_ros.cli.options import (
     setting_options,
 )
 from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.host import keep_freed_memory, lasting_objects
 from optmap_ros.core.progress import progress_bar
 
 
@@ -32,7 +33,9 @@ def command(source: Path, store: Path, as_json: bool, **options: Any) -> int:
     signals: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, frame: signals.append(number))
-    from optmap_ros.recording.ingestion import ingest
+    keep_freed_memory()
+    with lasting_objects():
+        from optmap_ros.recording.ingestion import ingest
 
     result = ingest(
         source, store, progress=progress_bar, should_stop=lambda: bool(signals), **options

@@ -1,6 +1,7 @@
 """Living on a stock machine: beside a distribution's old packages, or with no writable home."""
 
 import ctypes
+import gc
 import os
 import stat
 import sys
@@ -9,6 +10,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
 
 
 @contextmanager
@@ -22,6 +25,17 @@ def hidden_module(name: str) -> Iterator[None]:
         del sys.modules[name]
         if loaded:
             sys.modules[name] = loaded
+
+
+@contextmanager
+def lasting_objects() -> Iterator[None]:
+    """For a program's heavy imports. Searching them for garbage takes a quarter of their time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def spare_cache(name: str) -> Path | None:
@@ -42,6 +56,13 @@ def give_memory_back() -> None:
     """glibc keeps what has been freed, in case it is wanted again."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
+
+
+def keep_freed_memory() -> None:
+    """For a program that takes and frees the same few megabytes for every scan."""
+    if tune := getattr(ctypes.CDLL(None), "mallopt", None):
+        tune(_M_MMAP_THRESHOLD, 32 << 20)
+        tune(_M_TRIM_THRESHOLD, 128 << 20)
 
 
 def quieten_matplotlib() -> None:

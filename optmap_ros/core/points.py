@@ -7,27 +7,36 @@ from optmap_ros.core.compiled import njit
 from optmap_ros.core.errors import RejectedScanError
 from optmap_ros.core.limits import MAX_RANGE, MIN_RANGE, require_storable_count
 
-_MAX_INTENSITY = 1e30
+_MAX_INTENSITY = np.float32(1e30)
+_LEAST_SQUARE, _MOST_SQUARE = np.float32(MIN_RANGE**2), np.float32(MAX_RANGE**2)
 
 
 @njit(cache=True, nogil=True)
-def _clean(points: Array, times: Array, sensor_pose: Array) -> tuple[Array, Array]:
-    kept, kept_times = np.empty((len(points), 4), np.float32), np.empty(len(times), np.float32)
+def _seen_from(sensor_pose: Array, points: Array) -> Array:
+    local = np.zeros((len(points), 4), np.float32)
     (r00, r01, r02, tx), (r10, r11, r12, ty), (r20, r21, r22, tz) = sensor_pose[:3]
-    count = 0
     for i in range(len(points)):
-        dx, dy, dz = points[i, 0] - tx, points[i, 1] - ty, points[i, 2] - tz
-        # NaN fails the comparison. A world-frame cloud may hold no-returns at either origin.
-        if MIN_RANGE**2 < dx * dx + dy * dy + dz * dz <= MAX_RANGE**2 and (
-            points[i, 0] != 0 or points[i, 1] != 0 or points[i, 2] != 0
-        ):
-            kept[count, 0] = r00 * dx + r10 * dy + r20 * dz
-            kept[count, 1] = r01 * dx + r11 * dy + r21 * dz
-            kept[count, 2] = r02 * dx + r12 * dy + r22 * dz
-            kept[count, 3] = points[i, 3] if abs(points[i, 3]) < _MAX_INTENSITY else 0
+        # A world-frame cloud may hold no-returns at either origin.
+        if points[i, 0] != 0 or points[i, 1] != 0 or points[i, 2] != 0:
+            dx, dy, dz = points[i, 0] - tx, points[i, 1] - ty, points[i, 2] - tz
+            local[i, 0] = r00 * dx + r10 * dy + r20 * dz
+            local[i, 1] = r01 * dx + r11 * dy + r21 * dz
+            local[i, 2] = r02 * dx + r12 * dy + r22 * dz
+            local[i, 3] = points[i, 3]
+    return local
+
+
+@njit(cache=True, nogil=True)
+def _returns(points: Array, times: Array) -> tuple[Array, Array]:
+    kept, kept_times, count = np.empty_like(points), np.empty_like(times), np.uint64(0)
+    for i in range(len(points)):
+        x, y, z, intensity = points[i, 0], points[i, 1], points[i, 2], points[i, 3]
+        if _LEAST_SQUARE < x * x + y * y + z * z <= _MOST_SQUARE:  # NaN fails.
+            kept[count, 0], kept[count, 1], kept[count, 2] = x, y, z
+            kept[count, 3] = intensity if abs(intensity) < _MAX_INTENSITY else np.float32(0)
             if len(times):
                 kept_times[count] = times[i]
-            count += 1
+            count += np.uint64(1)
     return kept[:count], kept_times[:count]
 
 
@@ -48,10 +57,13 @@ def measured_sweep(
     require_storable_count(len(points))
     if points.shape[1] == 3:
         points = np.column_stack([points, np.zeros(len(points), points.dtype)])
-    precision = np.float32 if points.dtype == np.float32 else np.float64
-    pose = np.eye(4) if sensor_pose is None else np.array(sensor_pose, np.float64, order="C")
+    is_single = points.dtype == np.float32
+    points = np.require(points, np.float32 if is_single else np.float64, ["C", "A", "W"])
+    if sensor_pose is not None or not is_single:
+        pose = np.eye(4) if sensor_pose is None else np.array(sensor_pose, np.float64, order="C")
+        points = _seen_from(pose, points)
     each = times if times is not None and len(times) == len(points) else np.empty(0)
-    kept, each = _clean(np.require(points, precision, ["C", "A", "W"]), np.array(each, "f4"), pose)
+    kept, each = _returns(points, np.array(each, "f4"))
     if not len(kept):
         raise RejectedScanError(
             "empty_cloud", f"none of the cloud's {len(points)} points is a finite return in range"

@@ -38,26 +38,27 @@ class VoxelSample(NamedTuple):
 def _voxel_hashes(points: Array, to_grid: Array) -> Array:
     """Every occupied voxel's hash. A small cache drops most repeats before the sort."""
     (r00, r01, r02, tx), (r10, r11, r12, ty), (r20, r21, r22, tz) = to_grid[:3]
-    recent = np.full(4096, -1, np.int64)
-    hashes = np.empty(len(points), np.uint32)
-    count = 0
-    for i in range(len(points)):
-        x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        key = (
-            np.int64(np.floor(r00 * x + r01 * y + r02 * z + tx)) * _STEP_X
-            + np.int64(np.floor(r10 * x + r11 * y + r12 * z + ty)) * _STEP_Y
-            + np.int64(np.floor(r20 * x + r21 * y + r22 * z + tz)) * _STEP_Z
-        ) & (HASH_RANGE - 1)
-        hashes[count] = key
-        count += recent[key >> 20] != key
-        recent[key >> 20] = key
-    return hashes[:count]
+    hashes = np.empty(len(points) // 4, np.uint32)
+    for i in range(len(hashes)):  # Flat, and apart from the cache, so that it is vectorised.
+        x, y, z = points[4 * i], points[4 * i + 1], points[4 * i + 2]
+        hashes[i] = (
+            np.int32(np.floor(r00 * x + r01 * y + r02 * z + tx)) * _STEP_X
+            + np.int32(np.floor(r10 * x + r11 * y + r12 * z + ty)) * _STEP_Y
+            + np.int32(np.floor(r20 * x + r21 * y + r22 * z + tz)) * _STEP_Z
+        )
+    recent, fresh, count = np.full(4096, -1, np.int64), np.empty_like(hashes), 0
+    for key in hashes:
+        if recent[key >> 20] != key:
+            recent[key >> 20] = fresh[count] = key
+            count += 1
+    return fresh[:count]
 
 
 def sample_voxels(points: Array, pose: Array) -> VoxelSample:
+    """Of n x 4 points."""
     to_grid = np.ascontiguousarray(pose / VOXEL_SIZE)
     to_grid[:3, 3] += 1e-7  # A point on a voxel's face must not depend on the pose's last bit.
-    hashes = np.sort(_voxel_hashes(points, to_grid))
+    hashes = np.sort(_voxel_hashes(points.ravel(), to_grid))
     distinct = hashes[np.append(True, hashes[1:] != hashes[:-1])]
     return VoxelSample(len(distinct), distinct[:SAMPLES_PER_SCAN])
 

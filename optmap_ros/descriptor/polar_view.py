@@ -35,8 +35,9 @@ def polar_view(points: Array) -> Array:
     x, y, z = levelling(points).astype(np.float32) @ points[:, :3].T
     middle = np.median(z)
     z -= middle - np.clip(middle, -_MOST_ALOFT, _MOST_ALOFT)
+    lift = np.copysign(np.log(np.abs(z) + np.sqrt(z * z + 1)), z)  # NumPy's arcsinh is slow.
     places = [
-        (np.clip(np.arcsinh(z) / _HIGHEST, -1, 1) + 1) * ((HEIGHTS - 1) / 2),
+        (np.clip(lift / _HIGHEST, -1, 1) + 1) * ((HEIGHTS - 1) / 2),
         np.minimum(np.sqrt(np.sqrt(x * x + y * y) / _FARTHEST), 1) * (RINGS - 1),
         np.maximum(np.arctan2(y, x) / np.pi + 1, 0) * (SECTORS / 2),
     ]

@@ -41,36 +41,49 @@ class Encoded(NamedTuple):
 
 
 @njit(cache=True, nogil=True, fastmath=True)
+def _is_in_steps(values: Array, low: float, step: float, slack: float) -> bool:
+    strays, scale, most = 0, np.float32(1 / step), np.float32(slack / step)
+    for i in range(len(values)):
+        steps = (values[i] - np.float32(low)) * scale
+        strays += abs(steps - np.rint(steps)) > most
+    return strays == 0
+
+
 def _intensity_scale(values: Array) -> tuple[float, float]:
     """The offset and step that fit the intensities into 16 bits: the file's own, if it had one."""
-    low = high = values[0]
-    for value in values:
-        low, high = min(low, value), max(high, value)
-    finest = (np.float64(high) - low) / 65535
+    low = float(values.min())
+    finest = (float(values.max()) - low) / 65535
     for step in _INTENSITY_STEPS:
-        off = np.float32(0)
-        for value in values:
-            steps = (value - low) * np.float32(1 / step)
-            off = max(off, abs(steps - np.rint(steps)))
-        if finest <= step and off * step <= finest / 4:
+        if finest <= step and _is_in_steps(values, low, step, finest / 4):
             return low, step
     return low, finest
 
 
 @njit(cache=True, nogil=True)
-def _quantise(points: Array, low: float, step: float, records: Array) -> tuple[Array, Array]:
+def _quantise(values: Array, low: float, step: float, records: Array) -> bool:
+    """Both arrays are flat, so that the loop is vectorised. Returns whether any point is far."""
+    wrapped, scale = np.int32(0), 1 / step
+    for i in range(len(values) // 4):
+        for axis in range(3):
+            steps = np.int32(np.rint(np.float64(values[4 * i + axis]) * STEPS_PER_METRE))
+            records[4 * i + axis] = steps
+            wrapped = np.int32(wrapped | (steps + 32768) >> 16)
+        records[4 * i + 3] = np.int32(np.rint((values[4 * i + 3] - low) * scale))
+    return bool(wrapped)
+
+
+@njit(cache=True, nogil=True)
+def _far_points(points: Array) -> tuple[Array, Array]:
     far, turns = np.empty(len(points), np.uint32), np.empty((len(points), 3), np.int8)
     count = 0
     for i in range(len(points)):
-        wrapped = np.int64(0)
+        if max(abs(points[i, 0]), abs(points[i, 1]), abs(points[i, 2])) < _TURN / 2 - 1:
+            continue
         for axis in range(3):
             steps = np.int64(np.rint(np.float64(points[i, axis]) * STEPS_PER_METRE))
-            records[i, axis] = steps
             turns[count, axis] = (steps + 32768) >> 16
-            wrapped |= (steps + 32768) >> 16
-        records[i, 3] = np.int64(np.rint((points[i, 3] - low) * (1 / step)))
         far[count] = i
-        count += wrapped != 0
+        count += turns[count, 0] | turns[count, 1] | turns[count, 2] != 0
     return far[:count], turns[:count]
 
 
@@ -95,7 +108,8 @@ def encode(points: Array) -> Encoded:
     low, step = _intensity_scale(np.ascontiguousarray(points[:, 3]))
     records = np.empty((1 + len(points), 4), np.int16)
     records[0] = 0
-    indices, turns = _quantise(points, low, step, records[1:])
+    has_far = _quantise(points.ravel(), low, step, records[1:].reshape(-1))
+    indices, turns = _far_points(points if has_far else points[:0])
     far = np.empty(len(indices), _FAR)
     far["index"], far["turns"] = indices, turns
     header = np.array([(_COMPRESSED | len(points), len(far), low, step)], _HEADER)
@@ -153,9 +167,15 @@ def _scaled(pose: Array) -> Array:
     return (pose / [STEPS_PER_METRE, STEPS_PER_METRE, STEPS_PER_METRE, 1]).astype(np.float32)
 
 
+@njit(cache=True, nogil=True)
 def _restore_far(far: Array, pose: Array, out: Array) -> None:
-    if len(far):
-        out[far["index"], :3] += np.einsum("ij,nj->ni", _TURN * pose[:3, :3], far["turns"])
+    for point in far:
+        if point["index"] >= len(out):
+            raise IndexError("a far point is not among the block's")
+        x, y, z = point["turns"][0], point["turns"][1], point["turns"][2]
+        for axis in range(3):
+            moved = pose[axis, 0] * x + pose[axis, 1] * y + pose[axis, 2] * z
+            out[point["index"], axis] += _TURN * moved
 
 
 def decode_into(block: Array, pose: Array, out: Array) -> None:
@@ -169,7 +189,7 @@ def decode_into(block: Array, pose: Array, out: Array) -> None:
         _restore_planes(planes, _scaled(pose), *scale, out.reshape(-1))
     else:
         _restore(body.view(np.int16), _scaled(pose), *scale, out.reshape(-1))
-    _restore_far(block[end:].view(_FAR), pose, out)
+    _restore_far(block[end:].copy().view(_FAR), np.array(pose, np.float64, order="C"), out)
 
 
 def decode(block: Array) -> Array:

@@ -60,6 +60,8 @@ class StoreWriter:
             self.meta = read_meta(self.index)
             self._committed_meta = dict(self.meta)
             (self._last_id,) = self.index.execute("SELECT ifnull(max(id), 0) FROM scans").fetchone()
+            (newest,) = self.index.execute("SELECT max(stamp) FROM scans").fetchone()
+            self._newest: int = -(2**63) if newest is None else newest
             end = self.index.execute(
                 "SELECT segment, start + length FROM scans WHERE points "
                 "ORDER BY segment DESC, start DESC LIMIT 1"
@@ -140,6 +142,8 @@ class StoreWriter:
         """The uncorrected pose of the scan with this stamp."""
         if pending := self._pending.get((stamp, sensor)):
             return unpack_poses(pending[0][1:2])[0]
+        if stamp > self._newest:  # The usual case, in which a query would cost the most.
+            return None
         found = self.index.execute(
             "SELECT odometry FROM scans WHERE stamp = ? AND sensor = ?", (stamp, sensor)
         ).fetchone()
@@ -169,6 +173,7 @@ class StoreWriter:
             *location,
         )
         row += (False, scan.sensor, pack_pose(scan.mount))
+        self._newest = max(self._newest, scan.stamp)
         self._pending[scan.stamp, scan.sensor] = (
             row,
             scan.descriptor.astype("<f4").tobytes(),
