@@ -12,6 +12,7 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.limits import MAX_MAP_POINTS, MIN_VOXEL_SIZE
 from optmap_ros.distillation.assembly import Assembler
+from optmap_ros.distillation.pruning import PATCH, Patches, price_of_a_voxel
 from optmap_ros.distillation.query import Query
 from optmap_ros.distillation.resolution import (
     finest_allowed,
@@ -19,14 +20,14 @@ from optmap_ros.distillation.resolution import (
     plain_bytes,
     rough_bytes,
 )
-from optmap_ros.distillation.thinning import PATCH, Patches, one_a_voxel, some_blocks
+from optmap_ros.distillation.thinning import one_a_voxel, some_blocks
 from optmap_ros.outputs.las import write_las
 from optmap_ros.outputs.omap.packing import pack
 from optmap_ros.outputs.omap.unpacking import unpack_bytes
 
 _SLACK = 0.03
-_TRIAL_POINTS = 200_000
-_THINNING_PAYS_BELOW = 0.7 * PATCH  # With coarser voxels, too few share a patch.
+_TRIAL_POINTS = 150_000
+_PRUNES_BELOW = 2 * PATCH  # Among coarser voxels it would leave holes.
 
 
 class Fitted(NamedTuple):
@@ -66,20 +67,38 @@ class _Budget:
         write_las(stream := io.BytesIO(), points, self.origin, compressed=True)
         return len(stream.getbuffer())
 
-    def pack(self, cloud: Array | Patches) -> tuple[float, bytes]:
-        """Patches are thinned. Once their voxels are the finest, more bytes keep more points."""
+    def pack(self, points: Array) -> tuple[float, bytes]:
+        packed = cache(lambda size: pack(points, size, self.origin, self.frame, pull=True))
+        size = self.search(partial(self.rough_bytes, points), lambda size: len(packed(size)))
+        return size, packed(size)
 
-        def points_at(size: float) -> tuple[Array, float]:
-            points = cloud.thinned_for(size) if isinstance(cloud, Patches) else cloud
-            return points, max(size, self.finest)
-
-        @cache
-        def packed(size: float) -> bytes:
-            return pack(*points_at(size), self.origin, self.frame, pull=True)
-
-        budget = replace(self, finest=self.finest / 1000) if isinstance(cloud, Patches) else self
-        size = budget.search(lambda s: self.rough_bytes(*points_at(s)), lambda s: len(packed(s)))
+    def pack_pruned(self, whole: "_Pruned", sample: "_Pruned") -> tuple[float, bytes]:
+        """Pruning is slow, so the rough sizes are those of a sample, scaled up."""
+        packed = cache(lambda size: pack(*whole.at(size), self.origin, self.frame))
+        size = replace(self, finest=self.finest / 1000).search(
+            lambda size: self.rough_bytes(*sample.at(size)) * whole.count / sample.count,
+            lambda size: len(packed(size)),
+        )
         return max(size, self.finest), packed(size)
+
+
+class _Pruned:
+    """A cloud at each voxel size. Below the finest, the price falls instead."""
+
+    def __init__(self, points: Array, price: float, finest: float) -> None:
+        self.patches, self.count, self.price, self._finest = (
+            Patches(points),
+            len(points),
+            price,
+            finest,
+        )
+        self._known: dict[float, Array] = {}
+
+    def at(self, size: float) -> tuple[Array, float]:
+        allowed = max(size, self._finest)
+        if size not in self._known:
+            self._known[size] = self.patches.pruned(allowed, self.price * size / allowed)
+        return self._known[size], allowed
 
 
 def _plain(points: Array, budget: _Budget) -> Fitted:
@@ -92,30 +111,36 @@ def _plain(points: Array, budget: _Budget) -> Fitted:
     return Fitted(thinned(size), [f"thinned to a point in each {size:.3g} m voxel for max_bytes"])
 
 
-def _thinning_pays(points: Array, budget: _Budget) -> bool:
-    """Whether fewer points in finer voxels give less error for the same bytes, on a sample."""
+def _trial_of_pruning(points: Array, budget: _Budget) -> tuple[_Pruned, float] | None:
+    """A sample and its voxel size, if fewer and finer voxels give it less error for its bytes."""
     from scipy.spatial import cKDTree
 
-    if not budget.finest < budget.start < _THINNING_PAYS_BELOW:
-        return False
-    sample = some_blocks(points, _TRIAL_POINTS, 16 * PATCH)
-    patches, scanned = Patches(sample), cKDTree(sample[:, :3])
-    surface = patches.one_of_each(np.random.default_rng(0))[:, :3]
+    if not budget.finest < budget.start < _PRUNES_BELOW:
+        return None
+    sample = some_blocks(points, _TRIAL_POINTS, max(16 * PATCH, 24 * budget.start))
+    even = pack(sample, budget.start, budget.origin, budget.frame, pull=True)
+    unpacked, scanned = unpack_bytes(even).points, cKDTree(sample[:, :3])
+    pruned = _Pruned(sample, price_of_a_voxel(8 * len(even) / len(unpacked)), budget.finest)
+    surface = pruned.patches.one_of_each(np.random.default_rng(0))[:, :3]
 
-    def error(packed: bytes) -> float:
-        xyz = unpack_bytes(packed).points[:, :3]
+    def error(cloud: Array) -> float:
+        xyz = cloud[:, :3]
         return float(cKDTree(xyz).query(surface)[0].mean() + scanned.query(xyz[::4])[0].mean())
 
-    whole = pack(sample, budget.start, budget.origin, budget.frame, pull=True)
-    _, thinned = replace(budget, max_bytes=len(whole)).pack(patches)
-    return error(thinned) < error(whole)
+    trial = replace(budget, max_bytes=len(even), start=0.6 * budget.start)
+    size, packed = trial.pack_pruned(pruned, pruned)
+    return (pruned, size) if error(unpack_bytes(packed).points) < error(unpacked) else None
 
 
 def _packed(points: Array, budget: _Budget) -> Fitted:
-    thins = _thinning_pays(points, budget)
-    size, packed = budget.pack(Patches(points) if thins else points)
+    if trial := _trial_of_pruning(points, budget):
+        sample, start = trial
+        whole = _Pruned(points, sample.price, budget.finest)
+        size, packed = replace(budget, start=start).pack_pruned(whole, sample)
+    else:
+        size, packed = budget.pack(points)
     note = f"packed into {len(packed):,} bytes, in voxels of {size:.3g} m"
-    note += ", with crowded places thinned" * thins
+    note += ", with crowded places thinned" * bool(trial)
     return Fitted(unpack_bytes(packed).points, [note], packed)
 
 
@@ -123,8 +148,9 @@ def ahead_of_fit(assembler: Assembler, query: Query, voxel_size: float) -> Assem
     """One that merges finely enough for `fit`, and so holds a bounded multiple of the map."""
     if not query.max_bytes:
         return replace(assembler, voxel_size=voxel_size)
-    keeps_only_voxels = query.format == "omap" and voxel_size >= _THINNING_PAYS_BELOW
-    finer = voxel_size / (3 if keeps_only_voxels else 12)
+    finer = voxel_size / 12
+    if query.format == "omap":  # Only pruning asks where in its voxel a point lies.
+        finer = voxel_size / min(max(8 * PATCH / voxel_size, 3), 12)
     finer = finer if finer >= MIN_VOXEL_SIZE else 0.0
     if query.voxel_size and (query.format != "omap" or voxel_size == query.voxel_size):
         finer = max(finer, query.voxel_size)
