@@ -63,7 +63,7 @@ def run() -> None:
         rivals = (
             lambda checks=checks, source=source: _ingest(source, checks) for checks in (True, False)
         )
-        whole, bare = side_by_side(*rivals, rounds=3)
+        whole, bare = side_by_side(*rivals, rounds=9)
         files = list((source / "scans").iterdir())
         points = sum(file.stat().st_size for file in files) // 16 // len(files)
         rows.append(

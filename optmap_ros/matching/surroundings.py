@@ -8,6 +8,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.compiled import njit
 from optmap_ros.core.geometry import invert, transform
 from optmap_ros.matching.planes import normals_of
 from optmap_ros.matching.plans import View
@@ -24,35 +25,61 @@ class Match(NamedTuple):
     constraint: float  # As in `Fit`.
 
 
+@njit(cache=True, nogil=True, fastmath=True)
+def _sums(
+    local: Array,
+    nearest: Array,
+    points: Array,
+    normals: Array,
+    turn: Array,
+    arms: Array,
+    radius: float,
+) -> Array:
+    """`turn` takes the map's axes to the world's, in which `arms` are."""
+    sums, terms = np.zeros((7, 7)), np.empty(7)
+    for i, j in enumerate(nearest):
+        if j == len(points):
+            continue
+        dx, dy, dz = (
+            local[i, 0] - points[j, 0],
+            local[i, 1] - points[j, 1],
+            local[i, 2] - points[j, 2],
+        )
+        is_flat = normals[j, 0] != 0 or normals[j, 1] != 0 or normals[j, 2] != 0
+        for axis in range(1 if is_flat else 3):  # A point with no plane is held along all three.
+            along = normals[j] if is_flat else turn[axis]
+            terms[6] = along[0] * dx + along[1] * dy + along[2] * dz
+            for k in range(3):
+                terms[3 + k] = turn[k, 0] * along[0] + turn[k, 1] * along[1] + turn[k, 2] * along[2]
+            for k in range(3):
+                a, b = (k + 1) % 3, (k + 2) % 3
+                terms[k] = arms[i, a] * terms[3 + b] - arms[i, b] * terms[3 + a]
+            square = 4 * terms[6] ** 2 if is_flat else dx * dx + dy * dy + dz * dz
+            weight = (1 if is_flat else _OFF_PLANE) / (1 + square / radius**2) ** 2
+            for row in range(7):
+                for column in range(7):
+                    sums[row, column] += weight * terms[row] * terms[column]
+    return sums
+
+
 class Surroundings:
     """The first scan should be the nearest. `cell` is the scale of the scene's plan."""
 
     def __init__(self, scans: Sequence[tuple[View, Array]], cell: float) -> None:
         self._scans, self._cell, self._frame = scans, cell, scans[0][1]
         self._tolerance = float(np.clip(0.4 * cell, 0.2, 0.4))
-        each, to_frame = _POINTS // len(scans), invert(self._frame)
+        each, self._to_frame = _POINTS // len(scans), invert(self._frame)
         self._points = np.concatenate(
-            [transform(to_frame @ pose, view.points[:each]) for view, pose in scans]
+            [transform(self._to_frame @ pose, view.points[:each]) for view, pose in scans]
         )
-        self._normals = normals_of(self._points, 4.5 * self._tolerance)
+        self._normals = np.ascontiguousarray(normals_of(self._points, 4.5 * self._tolerance))
         self._tree = cKDTree(self._points, balanced_tree=False, compact_nodes=False)
 
     def _equations(self, points: Array, radius: float, pivot: Array) -> Array:
         """The 7 x 7 sums over [turn about the pivot, shift, residual], for points in the world."""
-        turn, local = self._frame[:3, :3], transform(invert(self._frame), points)
-        distances, nearest = self._tree.query(local, eps=0.3, distance_upper_bound=2 * radius)
-        found = np.isfinite(distances)
-        offsets = (local[found] - self._points[nearest[found]]) @ turn.T
-        normals, arms = self._normals[nearest[found]] @ turn.T, points[found] - pivot
-        is_flat = normals.any(axis=1)
-        # A point with no plane is held along all three axes.
-        rows = np.r_[np.flatnonzero(is_flat), np.flatnonzero(~is_flat).repeat(3)]
-        axes = np.r_[normals[is_flat], np.tile(np.eye(3), ((~is_flat).sum(), 1))]
-        residuals = np.einsum("ij,ij->i", axes, offsets[rows])
-        misfits = np.where(is_flat[rows], residuals, distances[found][rows] / 2)
-        weights = np.where(is_flat[rows], 1, _OFF_PLANE) / (1 + (2 * misfits / radius) ** 2) ** 2
-        terms = np.column_stack([np.cross(arms[rows], axes), axes, residuals])
-        return (weights[:, None] * terms).T @ terms
+        turn, local = self._frame[:3, :3].copy(), transform(self._to_frame, points)
+        nearest = self._tree.query(local, eps=0.3, distance_upper_bound=2 * radius)[1]
+        return _sums(local, nearest, self._points, self._normals, turn, points - pivot, radius)
 
     def settled(self, view: View, guess: Array) -> Array:
         """From within about a cell and a few degrees."""
@@ -68,7 +95,7 @@ class Surroundings:
 
     def _on_map(self, points: Array) -> Array:
         """Which of some points in the world."""
-        local = transform(invert(self._frame), points)
+        local = transform(self._to_frame, points)
         distances, nearest = self._tree.query(local, distance_upper_bound=2.5 * self._tolerance)
         nearest = np.minimum(nearest, len(self._points) - 1)
         normals = self._normals[nearest]

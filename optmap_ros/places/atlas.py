@@ -61,6 +61,7 @@ class Atlas:
             raise OptMapError(f"the store is empty: {self.folder} holds no scans yet")
         self.rows = np.flatnonzero(~catalog.suspect | catalog.suspect.all())
         vars(self).pop("_described", None)
+        vars(self).pop("_places", None)
 
     @property
     def warnings(self) -> list[str]:
@@ -132,13 +133,18 @@ class Atlas:
         gazes = [view.gaze for row in self.spread(5) if (view := self.view(row))]
         return np.median(gazes or [np.zeros(3)], axis=0)
 
+    @cached_property
+    def _places(self) -> Array:
+        """A row for each axis, as those are quick to search."""
+        return np.ascontiguousarray((self.catalog.positions[self.rows] * _STOREY).T)
+
     def around(self, view: View, pose: Array) -> Surroundings | None:
         """The scans that saw most of what a view sees from a pose."""
-        offsets = (self.catalog.positions[self.rows] - pose[:3, 3]) * _STOREY
-        nearest = _lowest(np.einsum("ij,ij->i", offsets, offsets), 2000)
+        offsets = self._places - (pose[:3, 3] * _STOREY)[:, None]
+        nearest = _lowest(np.einsum("ij,ij->j", offsets, offsets), 2000)
         rows = self.rows[nearest]
         turned = self.catalog.poses[rows, :3, :3] @ self._gaze - pose[:3, :3] @ view.gaze
-        places = np.column_stack([offsets[nearest], view.reach * turned])
+        places = np.column_stack([offsets.T[nearest], view.reach * turned])
         order = np.argsort(np.linalg.norm(places, axis=1), kind="stable")
         rows = rows[order[apart(places[order], view.reach / 10, _SURROUNDING)]]
         scans = [(seen, self.catalog.poses[row]) for row in rows if (seen := self.view(row))]

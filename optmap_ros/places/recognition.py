@@ -9,7 +9,7 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import separation
 from optmap_ros.matching.plans import PlanSearch, View
-from optmap_ros.matching.surroundings import Match
+from optmap_ros.matching.surroundings import Match, Surroundings
 from optmap_ros.places.atlas import Atlas
 
 LEAST_CONSTRAINT = 0.02
@@ -28,23 +28,52 @@ class Recognition(NamedTuple):
     look_alike: Array | None = None  # The pose that would do, but for its conflict.
 
 
+def _settled(
+    atlas: Atlas, view: View, guesses: list[Array], threads: ThreadPoolExecutor
+) -> list[Future[Match]]:
+    """The first few guesses that lie apart from the earlier ones, and from where those settled.
+
+    While one settles, the next one's surroundings are gathered.
+    """
+    tried, matches = list[Array](), list[Future[Match]]()
+    settling: list[tuple[Surroundings, Future[Array]]] = []
+
+    def is_new(guess: Array) -> bool:
+        gaps = separation(guess, np.reshape(tried, (-1, 4, 4)), view.reach / 2)
+        return not (gaps < max(2.5 * view.cell, _SAME_PLACE)).any()
+
+    def finish() -> None:
+        while settling:
+            near, pose = settling.pop()
+            tried.append(pose.result())
+            matches.append(threads.submit(near.judged, view, tried[-1]))
+
+    for guess in guesses:
+        if len(matches) + len(settling) == _SETTLED:
+            break
+        if is_new(guess) and (near := atlas.around(view, guess)):
+            finish()
+            if is_new(guess):
+                tried.append(guess)
+                settling.append((near, threads.submit(near.settled, view, guess)))
+    finish()
+    return matches
+
+
 def _matches(atlas: Atlas, view: View) -> list[Match]:
     """Best first. A candidate's lesser guesses show whether the scene repeats itself."""
-    search, tried, matches = PlanSearch(view), list[Array](), list[Future[Match]]()
-    others = {row: other for row in atlas.alike(view, _CANDIDATES) if (other := atlas.view(row))}
     with ThreadPoolExecutor(2) as threads:
-        found = threads.map(partial(search.guesses, count=_GUESSES_EACH), others.values())
+        search = threads.submit(PlanSearch, view)
+        alike = atlas.alike(view, _CANDIDATES)
+        others = {row: other for row in alike if (other := atlas.view(row))}
+        found = threads.map(partial(search.result().guesses, count=_GUESSES_EACH), others.values())
         guesses = [
             (score, atlas.catalog.poses[row] @ pose)
             for row, of_row in zip(others, found, strict=True)
             for score, pose in of_row
         ]
-        for _, guess in sorted(guesses, key=lambda guess: -guess[0]):
-            gaps = separation(guess, np.reshape(tried, (-1, 4, 4)), view.reach / 2)
-            is_new = not (gaps < max(2.5 * view.cell, _SAME_PLACE)).any()
-            if is_new and len(matches) < _SETTLED and (near := atlas.around(view, guess)):
-                tried += [guess, near.settled(view, guess)]
-                matches.append(threads.submit(near.judged, view, tried[-1]))
+        ranked = [guess for _, guess in sorted(guesses, key=lambda guess: -guess[0])]
+        matches = _settled(atlas, view, ranked, threads)
     return sorted((match.result() for match in matches), key=lambda match: -match.overlap)
 
 

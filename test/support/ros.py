@@ -173,7 +173,9 @@ class Ros:
 
     def call(self, kind, name, request):
         answer = self.client(kind, name).call_async(request)
-        wait_for(answer.done, lambda: f"{name} did not answer")
+        answered = threading.Event()  # Polling would add to the benchmarks' times.
+        answer.add_done_callback(lambda _: answered.set())
+        wait_for(lambda: answered.wait(1), lambda: f"{name} did not answer")
         return answer.result()
 
     def distill(self, namespace="/optmap", **fields):
