@@ -136,11 +136,11 @@ class Distiller:
         assembler = Assembler(catalog, origin, query.voxel_size, query.crop, max_points)
         choice = choose(assembler, rows, query)
         chosen_at = time.perf_counter()
-        merger = ahead_of_fit(assembler, query, choice.voxel_size)
+        merger = ahead_of_fit(assembler, query, choice)
 
         def make() -> tuple[Merged, Fitted]:
             merged = merge(merger, choice.rows, query, progress)
-            return merged, fit(merged.points, assembler, query, choice.voxel_size)
+            return merged, fit(merged.points, assembler, query, choice)
 
         merged, fitted = make()
         return DistilledMap(

@@ -12,6 +12,7 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.limits import MAX_MAP_POINTS, MIN_VOXEL_SIZE
 from optmap_ros.distillation.assembly import Assembler
+from optmap_ros.distillation.choice import Choice
 from optmap_ros.distillation.pruning import PATCH, Patches, price_of_a_voxel
 from optmap_ros.distillation.query import Query
 from optmap_ros.distillation.resolution import (
@@ -27,7 +28,7 @@ from optmap_ros.outputs.omap.unpacking import unpack_bytes
 
 _SLACK = 0.03
 _TRIAL_POINTS = 150_000
-_PRUNES_BELOW = 2 * PATCH  # Among coarser voxels it would leave holes.
+_FEW_POINTS = 20_000_000
 
 
 class Fitted(NamedTuple):
@@ -115,7 +116,7 @@ def _trial_of_pruning(points: Array, budget: _Budget) -> tuple[_Pruned, float] |
     """A sample and its voxel size, if fewer and finer voxels give it less error for its bytes."""
     from scipy.spatial import cKDTree
 
-    if not budget.finest < budget.start < _PRUNES_BELOW:
+    if budget.start <= budget.finest:
         return None
     sample = some_blocks(points, _TRIAL_POINTS, max(16 * PATCH, 24 * budget.start))
     even = pack(sample, budget.start, budget.origin, budget.frame, pull=True)
@@ -132,8 +133,8 @@ def _trial_of_pruning(points: Array, budget: _Budget) -> tuple[_Pruned, float] |
     return (pruned, size) if error(unpack_bytes(packed).points) < error(unpacked) else None
 
 
-def _packed(points: Array, budget: _Budget) -> Fitted:
-    if trial := _trial_of_pruning(points, budget):
+def _packed(points: Array, budget: _Budget, may_prune: bool) -> Fitted:
+    if trial := may_prune and _trial_of_pruning(points, budget):
         sample, start = trial
         whole = _Pruned(points, sample.price, budget.finest)
         size, packed = replace(budget, start=start).pack_pruned(whole, sample)
@@ -144,22 +145,27 @@ def _packed(points: Array, budget: _Budget) -> Fitted:
     return Fitted(unpack_bytes(packed).points, [note], packed)
 
 
-def ahead_of_fit(assembler: Assembler, query: Query, voxel_size: float) -> Assembler:
+def _may_prune(assembler: Assembler, choice: Choice) -> bool:
+    """Among coarse voxels it would leave holes. Among middling ones, only sparse scans gain."""
+    is_sparse = assembler.catalog.counts[choice.rows].sum() <= _FEW_POINTS
+    return choice.voxel_size < (2 if is_sparse else 0.7) * PATCH
+
+
+def ahead_of_fit(assembler: Assembler, query: Query, choice: Choice) -> Assembler:
     """One that merges finely enough for `fit`, and so holds a bounded multiple of the map."""
+    voxel_size = choice.voxel_size
     if not query.max_bytes:
         return replace(assembler, voxel_size=voxel_size)
-    finer = voxel_size / 12
-    if query.format == "omap":  # Only pruning asks where in its voxel a point lies.
-        finer = voxel_size / min(max(8 * PATCH / voxel_size, 3), 12)
+    keeps_only_voxels = query.format == "omap" and not _may_prune(assembler, choice)
+    finer = voxel_size / (3 if keeps_only_voxels else 12)
     finer = finer if finer >= MIN_VOXEL_SIZE else 0.0
     if query.voxel_size and (query.format != "omap" or voxel_size == query.voxel_size):
         finer = max(finer, query.voxel_size)
     return replace(assembler, voxel_size=finer, max_points=MAX_MAP_POINTS)
 
 
-def fit(points: Array, assembler: Assembler, query: Query, voxel_size: float) -> Fitted:
-    """`voxel_size` is the one at which the map is expected to fit its budget, if it has one."""
-    origin, frame = assembler.origin, assembler.catalog.frame
+def fit(points: Array, assembler: Assembler, query: Query, choice: Choice) -> Fitted:
+    origin, frame, voxel_size = assembler.origin, assembler.catalog.frame, choice.voxel_size
     if not query.max_bytes:
         if query.format != "omap":
             return Fitted(points, [])
@@ -168,7 +174,10 @@ def fit(points: Array, assembler: Assembler, query: Query, voxel_size: float) ->
         return Fitted(points, [note], packed)
     finest = finest_allowed(points, query.voxel_size)
     budget = _Budget(query.max_bytes, query.format, origin, frame, voxel_size, finest)
-    fitted = (_packed if query.format == "omap" else _plain)(points, budget)
+    if query.format == "omap":
+        fitted = _packed(points, budget, _may_prune(assembler, choice))
+    else:
+        fitted = _plain(points, budget)
     if len(fitted.points) > assembler.max_points:
         raise OptMapError(
             f"the map would hold {len(fitted.points):,} points, above the limit of "

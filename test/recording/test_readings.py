@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from optmap_ros import OptMapError, distill, ingest
-from optmap_ros.core.geometry import invert, pose_to_vector, transform
+from optmap_ros.core.geometry import invert, pose_from_vector, pose_to_vector, transform
 from optmap_ros.core.stamps import SECOND
+from optmap_ros.recording.checking import remedies
 from support.bags import new_bag
 from support.faults import reposed, rigid
 from support.runs import close_drive, map_error, tum_lines, write_folder
@@ -122,3 +123,11 @@ def test_a_mount_that_nothing_gives_is_warned_of_and_not_guessed(run, tmp_path, 
     folder = write_folder(tmp_path / "run", reposed(run, lambda pose, _: pose @ turn))
     report = ingest(folder, tmp_path / "store")
     assert report.suspect == len(run) and "--sensor-pose" in report.warnings[0] and not report.notes
+
+
+def test_the_remedies_for_a_quaternion_read_in_the_wrong_order_undo_it():
+    vectors = np.random.default_rng(1).normal(size=(5, 7)) + [5e5, 4e6, 0, 0, 0, 0, 0]
+    for order in ([4, 5, 6, 3], [6, 3, 4, 5]):
+        misread = pose_from_vector(vectors[:, [0, 1, 2, *order]])
+        cured = [remedy.sensor_pose(misread, np.eye(4)) for remedy in remedies.REMEDIES]
+        assert sum(np.allclose(pose, pose_from_vector(vectors), 0, 1e-6) for pose in cured) == 1
