@@ -60,7 +60,7 @@ def load_scans(catalog: Catalog, rows: Array, origin: Array) -> Array:
                 damage.append(error)
 
     with ThreadPoolExecutor(THREADS) as threads:
-        list(threads.map(load, np.array_split(np.arange(len(rows)), min(len(rows), 4 * THREADS))))
+        list(threads.map(load, np.array_split(np.arange(len(rows)), min(len(rows), 16 * THREADS))))
     if damage:
         raise DamagedScanError([row for error in damage for row in error.rows], str(damage[0]))
     return cloud

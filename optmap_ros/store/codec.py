@@ -15,6 +15,7 @@ _FAR = np.dtype([("index", "<u4"), ("turns", "i1", 3)])
 _TURN = 65536 / STEPS_PER_METRE  # Metres after which a 16-bit coordinate wraps round.
 _COMPRESSED = 1 << 24  # In the header's `points`.
 _INTENSITY_STEPS = (1.0, 1 / 100, 1 / 255)  # Whole numbers, and what files scale them by.
+_LOW_BITS = 0x7FFF_7FFF_7FFF_7FFF
 _CHUNK = 1024  # Points that stay in the first cache between two steps of decoding.
 
 
@@ -126,16 +127,15 @@ def encode(points: Array) -> Encoded:
 @njit(cache=True, nogil=True, fastmath={"contract"})
 def _restore(records: Array, scaled_pose: Array, low: float, step: float, out: Array) -> None:
     (r00, r01, r02, tx), (r10, r11, r12, ty), (r20, r21, r22, tz) = scaled_pose[:3]
-    for i in range(len(records) // 4):
-        x = np.float32(records[4 * i])
-        y = np.float32(records[4 * i + 1])
-        z = np.float32(records[4 * i + 2])
+    pairs = records.view(np.int32)  # Shifts take these apart faster than shuffles would.
+    for i in range(len(pairs) // 2):
+        first, second = pairs[2 * i], pairs[2 * i + 1]
+        x, y = np.float32(np.int16(first)), np.float32(np.int32(first >> 16))
+        z, steps = np.float32(np.int16(second)), np.float32(np.int32(second >> 16 & 0xFFFF))
         out[4 * i] = r00 * x + r01 * y + r02 * z + tx
         out[4 * i + 1] = r10 * x + r11 * y + r12 * z + ty
         out[4 * i + 2] = r20 * x + r21 * y + r22 * z + tz
-        out[4 * i + 3] = np.float32(low) + np.float32(step) * np.float32(
-            records[4 * i + 3] & 0xFFFF
-        )
+        out[4 * i + 3] = np.float32(low) + np.float32(step) * steps
 
 
 @njit(cache=True, nogil=True, inline="always")
@@ -147,7 +147,7 @@ def _change(low: int, high: int) -> int:
 @njit(cache=True, nogil=True)
 def _restore_planes(planes: Array, scaled_pose: Array, low: float, step: float, out: Array) -> None:
     records = np.empty(4 * _CHUNK, np.int16)
-    x = y = z = intensity = 0
+    words, total = records.view(np.int64), 0
     for start in range(0, planes.shape[1], _CHUNK):
         end = min(start + _CHUNK, planes.shape[1])
         a, b, c, d = planes[0][start:], planes[1][start:], planes[2][start:], planes[3][start:]
@@ -155,11 +155,9 @@ def _restore_planes(planes: Array, scaled_pose: Array, low: float, step: float, 
         for i in range(end - start):  # Apart from the sums, so that the compiler vectorises it.
             records[4 * i], records[4 * i + 1] = _change(a[i], b[i]), _change(c[i], d[i])
             records[4 * i + 2], records[4 * i + 3] = _change(e[i], f[i]), _change(g[i], h[i])
-        for i in range(end - start):
-            x, y = x + records[4 * i], y + records[4 * i + 1]
-            z, intensity = z + records[4 * i + 2], intensity + records[4 * i + 3]
-            records[4 * i], records[4 * i + 1] = x, y
-            records[4 * i + 2], records[4 * i + 3] = z, intensity
+        for i in range(end - start):  # Four sums in one word, with no carry between them.
+            total = (total & _LOW_BITS) + (words[i] & _LOW_BITS) ^ (total ^ words[i]) & ~_LOW_BITS
+            words[i] = total
         _restore(records[: 4 * (end - start)], scaled_pose, low, step, out[4 * start :])
 
 
