@@ -74,7 +74,7 @@ def _against_raw_files(catalog: Catalog) -> None:
         return Assembler(catalog, _ORIGIN).assemble(rows)
 
     times = {
-        "The page cache": side_by_side(from_the_store, with_numpy),
+        "The page cache": side_by_side(from_the_store, with_numpy, rounds=9, rest=0.3),
         "The disk": [
             _from_the_disk(from_the_store, dense_drive() / "points"),
             _from_the_disk(with_numpy, folder),

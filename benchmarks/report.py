@@ -11,9 +11,17 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def side_by_side(*rivals: Callable[[], object], rounds: int = 5) -> list[float]:
-    """Each rival's median seconds. They take turns, so that noise falls on all alike."""
-    times = [[seconds(rival) for rival in rivals] for _ in range(rounds + 1)][1:]
+def side_by_side(*rivals: Callable[[], object], rounds: int = 5, rest: float = 0.0) -> list[float]:
+    """Each rival's median seconds. They take turns, so that noise falls on all alike.
+
+    `rest` is a pause before each turn, as BLAS's threads go on spinning after a call.
+    """
+
+    def turn(rival: Callable[[], object]) -> float:
+        time.sleep(rest)
+        return seconds(rival)
+
+    times = [[turn(rival) for rival in rivals] for _ in range(rounds + 1)][1:]
     return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
