@@ -29,13 +29,14 @@ class _Wards(NamedTuple):
 
 
 @njit(cache=True, nogil=True)
-def _voxels(points: Array, shares: Array, size: float) -> Array:
+def _voxels(points: Array, shares: Array, size: float, corner: Array) -> Array:
     cells, count = cells_of(points, size, 0.0)
     voxels = np.zeros((count, 9), np.float32)
     for i in range(len(points)):
         voxel, square = voxels[cells[i]], 0.0
         for axis in range(3):
-            voxel[axis] = centre = np.floor(points[i, axis] / size) + 0.5
+            centre = np.floor(points[i, axis] / size) + 0.5
+            voxel[axis] = centre - corner[axis]
             offset = points[i, axis] / size - centre
             voxel[_MEAN + axis] += shares[i] * offset
             square += offset**2
@@ -147,7 +148,9 @@ class Patches:
 
     def pruned(self, voxel_size: float, price: float) -> Array:
         """The centres of the voxels that stay."""
-        voxels, before = _voxels(self._points, self._shares, voxel_size), np.inf
+        # Counted from the origin, fine voxels far out would be beyond float32.
+        corner = np.floor(self._points[0, :3].astype(np.float64) / voxel_size)
+        voxels, before = _voxels(self._points, self._shares, voxel_size, corner), np.inf
         kept = np.arange(len(voxels))
         wards = _Wards(kept.copy(), np.full(len(voxels), -1))
         while _NEIGHBOURS < len(kept) < _FEW_GONE * before:
@@ -156,7 +159,7 @@ class Patches:
                 _sweep(voxels, wards, kept, neighbours, rising)
             _recentre(voxels, wards, np.flatnonzero(wards.first >= 0))
             kept, before = np.flatnonzero(wards.first >= 0), len(kept)
-        return voxels[kept, :3] * np.float64(voxel_size)
+        return (voxels[kept, :3] + corner) * voxel_size
 
     def one_of_each(self, rng: np.random.Generator) -> Array:
         order = rng.permutation(len(self._points))

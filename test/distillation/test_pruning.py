@@ -34,3 +34,11 @@ def test_a_higher_price_keeps_fewer():
 @pytest.mark.parametrize("count", [1, 8, 9, 12])
 def test_a_few_points_never_all_go(count):
     assert len(Patches(wall(count, 0.05)).pruned(0.01, 100.0)) >= 1
+
+
+def test_millimetre_voxels_far_from_the_origin_keep_their_centres():
+    points = wall(3000, 0.05, 12_000.0)
+    kept = Patches(points).pruned(0.001, 1.0) / 0.001
+    assert np.allclose(kept % 1, 0.5, 0, 1e-3)
+    occupied = set(map(tuple, voxels_of(points, 0.001)[0]))
+    assert set(map(tuple, np.floor(kept).astype(int))) <= occupied
