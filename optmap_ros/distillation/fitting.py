@@ -146,9 +146,9 @@ def _packed(points: Array, budget: _Budget, may_prune: bool) -> Fitted:
 
 
 def _may_prune(assembler: Assembler, choice: Choice) -> bool:
-    """Among coarse voxels it would leave holes. Among middling ones, only sparse scans gain."""
-    is_sparse = assembler.catalog.counts[choice.rows].sum() <= _FEW_POINTS
-    return choice.voxel_size < (2 if is_sparse else 0.7) * PATCH
+    """Among coarse voxels it would leave holes. It needs a fine merge, which many points swell."""
+    are_few = assembler.catalog.counts[choice.rows].sum() <= _FEW_POINTS
+    return choice.voxel_size < (2 if are_few else 0.7) * PATCH
 
 
 def ahead_of_fit(assembler: Assembler, query: Query, choice: Choice) -> Assembler:

@@ -152,7 +152,7 @@ def shares(others: Sequence[Posed], scan: Sketch, poses: Array) -> Array:
 
 @njit(cache=True)
 def _moves(steps: Array, size: float, reach: float) -> Array:
-    """Poses from multiples of a size: on three axes, and as a turn that moves a point as far."""
+    """Poses from multiples of a size: on three axes, and one turn that moves a point as far."""
     poses = np.zeros((len(steps), 4, 4))
     for i in range(len(steps)):
         for axis in range(3):

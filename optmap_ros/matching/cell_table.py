@@ -1,4 +1,7 @@
-"""The cells that some scans occupy, as a table of bits that is quick to fill and to ask."""
+"""The cells that some scans occupy, as a table of bits that is quick to fill and to ask.
+
+The loops keep the GIL: waiting to get it back would take longer than they do.
+"""
 
 from collections.abc import Sequence
 
@@ -7,7 +10,6 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
 
-# The loops keep the GIL: waiting to get it back would take longer than they do.
 # A cell's place in the table, which wraps round. Few cells share one, which only adds to a share.
 _X, _Y = 0x9E3779B1, 0x85EBCA77
 _BITS_A_POINT = 80

@@ -61,7 +61,8 @@ class Atlas:
             raise OptMapError(f"the store is empty: {self.folder} holds no scans yet")
         self.rows = np.flatnonzero(~catalog.suspect | catalog.suspect.all())
         vars(self).pop("_described", None)
-        vars(self).pop("_places", None)
+        # A row for each axis, as those are quick to search.
+        self._places = np.ascontiguousarray((catalog.positions[self.rows] * _STOREY).T)
 
     @property
     def warnings(self) -> list[str]:
@@ -132,11 +133,6 @@ class Atlas:
     def _gaze(self) -> Array:
         gazes = [view.gaze for row in self.spread(5) if (view := self.view(row))]
         return np.median(gazes or [np.zeros(3)], axis=0)
-
-    @cached_property
-    def _places(self) -> Array:
-        """A row for each axis, as those are quick to search."""
-        return np.ascontiguousarray((self.catalog.positions[self.rows] * _STOREY).T)
 
     def around(self, view: View, pose: Array) -> Surroundings | None:
         """The scans that saw most of what a view sees from a pose."""

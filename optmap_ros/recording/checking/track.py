@@ -62,10 +62,8 @@ class Track:
         return Match(*self.backdrop.share_and_lead(seen.sketch, seen.pose))
 
     def is_surprised_by(self, seen: Seen) -> bool:
-        places = (each.place.tolist() for each in (seen, self.last, self._before_last))
-        return (
-            math.hypot(*(new - 2 * last + old for new, last, old in zip(*places, strict=True))) > 1
-        )
+        swerve = seen.place - 2 * self.last.place + self._before_last.place
+        return math.hypot(*swerve.tolist()) > 1
 
     def expected(self, usual: float) -> float:
         """Fewer keyframes cover less of a scan."""
