@@ -160,6 +160,11 @@ def _aligning(real: dict[str, Scans]) -> None:
 def run() -> None:
     real = {name: _real(name) for name in _RUNS if real_run(name)}
     runs = {f"A simulated town, {s}": _there_and_back(s) for s in ("hdl32", "vlp16", "mid360")}
+    for sensor in ("hdl32", "vlp16", "mid360"):
+        runs[f"A plantation, {sensor}"] = list(places.twice(places.plantation(sensor)).scans())
+    for sensor in ("vlp16", "mid360"):
+        orchard = places.twice(places.orchard([1, 2, 3, 4], 0.3, sensor))
+        runs[f"An endless orchard, {sensor}"] = list(orchard.scans())
     if len(real) == len(_RUNS):
         runs["nclt_hdl32"] = real["nclt_hdl32"]
         runs["hku_visit_1, then hku_visit_2"] = real["hku_visit_1"] + real["hku_visit_2"]

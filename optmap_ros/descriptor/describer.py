@@ -44,7 +44,7 @@ class Describer:
             content = path.read_bytes()
             tensors = safetensors.torch.load(content)
             self.network: Network = (
-                DescriptorNetwork() if "waves.weight" in tensors else RangeNetwork()
+                DescriptorNetwork() if "sector.0.weight" in tensors else RangeNetwork()
             )
             self.network.load_state_dict(tensors)
         except OSError as error:

@@ -9,16 +9,27 @@ from torch.nn import functional
 from optmap_ros.core.limits import DESCRIPTOR_SIZE
 from optmap_ros.descriptor.polar_view import HEIGHTS, RINGS, SECTORS, polar_view
 
-# Descriptors lie on a cap of this radius, which puts unrelated scans about 0.7 apart for any
-# weights and any sensor. The reduced set's threshold and the sieve's bounds rely on that scale.
+# Descriptors lie on a cap of about this radius, which keeps unrelated scans well under 1 apart
+# for any weights. The reduced set's threshold and the sieve's bounds rely on that scale.
 SPREAD = 0.5
 UNRELATED_DISTANCE = SPREAD * math.sqrt(2)
-_FEATURES, _WAVES = 384, 32
+_FEATURES, _HARMONICS, _WAVES = 192, 8, 48
+_USUAL_SURFACE, _USUAL_SLOPE, _GROWTH, _SLOPES = 15.0, 0.4, 0.7, (0.22, 0.8)
 
 
 def on_cap(features: torch.Tensor) -> torch.Tensor:
     direction = functional.normalize(features, dim=1)
     return functional.pad(SPREAD * direction, (0, 1), value=math.sqrt(1 - SPREAD**2))
+
+
+def _slopes(views: torch.Tensor, shares: torch.Tensor) -> torch.Tensor:
+    """How far from the cap's pole each scan lies: the more surface in a sector, the farther.
+
+    Large scans then differ most, so a choice by descriptors alone takes more of them.
+    """
+    breadths = torch.linspace(0, 1, RINGS, device=views.device)
+    surfaces = (breadths @ views.sum(dim=1) * shares[:, 0]).sum(dim=1, keepdim=True)
+    return (_USUAL_SLOPE * (surfaces / _USUAL_SURFACE) ** _GROWTH).clamp(*_SLOPES)
 
 
 class DescriptorNetwork(nn.Module):
@@ -31,22 +42,33 @@ class DescriptorNetwork(nn.Module):
         self.sector = nn.Sequential(
             nn.Linear(HEIGHTS * RINGS, _FEATURES), nn.LayerNorm(_FEATURES), nn.ReLU()
         )
-        self.waves = nn.Linear(_FEATURES, _WAVES, bias=False)
-        self.head = nn.Sequential(
-            nn.BatchNorm1d(_FEATURES + _WAVES, momentum=0.01),
-            nn.Linear(_FEATURES + _WAVES, DESCRIPTOR_SIZE - 1),
+        self.waves = nn.ModuleList(
+            nn.Linear(_FEATURES, 2 * _WAVES, bias=False) for _ in range(_HARMONICS)
         )
+        pooled = _FEATURES + _HARMONICS * _WAVES
+        self.head = nn.Sequential(
+            nn.BatchNorm1d(pooled, momentum=0.01), nn.Linear(pooled, DESCRIPTOR_SIZE - 1)
+        )
+
+    def _spectrum(self, features: torch.Tensor, shares: torch.Tensor) -> torch.Tensor:
+        """The mean over the bearings and the sizes of their harmonics, which no yaw changes."""
+        bearings = torch.arange(SECTORS, device=shares.device) * (2 * math.pi / SECTORS)
+        phases = torch.arange(1, _HARMONICS + 1, device=shares.device)[:, None] * bearings
+        basis = torch.stack([phases.cos(), phases.sin()], dim=1).flatten(0, 1) * shares
+        mean = shares @ features
+        harmonics = basis @ features - basis.sum(dim=2, keepdim=True) * mean
+        sizes = []
+        for waves, harmonic in zip(self.waves, harmonics.split(2, dim=1), strict=True):
+            # The weights are complex, so that a place differs from its mirror image.
+            real, imaginary = waves(harmonic).chunk(2, dim=2)
+            along, across = real[:, 0] - imaginary[:, 1], real[:, 1] + imaginary[:, 0]
+            sizes.append((along.square() + across.square() + 1e-6).sqrt())
+        return torch.cat([mean[:, 0], *sizes], dim=1)
 
     def forward(self, views: torch.Tensor) -> torch.Tensor:
         sectors = views.flatten(1, 2).transpose(1, 2)
         # Sectors with no points have no say, so a narrow or blocked view is no feature.
         seen = sectors.sum(dim=2).clamp(max=1)[:, None]
         shares = seen / (seen.sum(dim=2, keepdim=True) + 1e-3)
-        features = self.sector(sectors)
-        mean = shares @ features
-        # A yaw changes neither the mean over the bearings nor the size of their first harmonic.
-        bearings = torch.arange(SECTORS, device=views.device) * (2 * math.pi / SECTORS)
-        harmonic = torch.stack([bearings.cos(), bearings.sin()]) * shares
-        lopsided = self.waves(harmonic @ features - harmonic.sum(dim=2, keepdim=True) * mean)
-        sizes = lopsided.square().sum(dim=1).add(1e-6).sqrt()
-        return on_cap(self.head(torch.cat([mean[:, 0], sizes], dim=1)))
+        place = functional.normalize(self.head(self._spectrum(self.sector(sectors), shares)))
+        return functional.normalize(functional.pad(_slopes(views, shares) * place, (0, 1), value=1))

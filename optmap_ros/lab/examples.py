@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,14 +11,29 @@ from optmap_ros.core.geometry import invert, pose_from_euler, transform
 from optmap_ros.core.overlap import occupied_voxels, pairwise_overlap
 from optmap_ros.core.voxel_grid import voxel_filter
 from optmap_ros.lab.simulation import routes, worlds
-from optmap_ros.lab.simulation.scene import Box
+from optmap_ros.lab.simulation.scene import Box, Scene
 from optmap_ros.lab.simulation.sensors import random_sensor
 
 GROUP_SIZE = 32
 VIEWS = 2
 _VISITS = 2  # Of each place in a simulated group.
-_OUTDOORS = {worlds.town: 0.25, worlds.avenue: 0.3, worlds.woodland: 0.15}
-_WORLDS = {**_OUTDOORS, worlds.offices: 0.15, worlds.hall: 0.15}
+
+
+class _World(NamedTuple):
+    build: Callable[[Array, np.random.Generator], Scene]
+    share: float  # Of the groups.
+    scale: float  # Metres, of the steps between places and between two visits of one.
+    lanes: int = 0  # Straight ones along x. With none, the route wanders.
+
+
+_WORLDS = (
+    _World(worlds.town, 0.2, 2.5),
+    _World(worlds.avenue, 0.24, 2.5, lanes=1),
+    _World(worlds.woodland, 0.12, 2.5),
+    _World(worlds.plantation, 0.2, 1.2, lanes=3),
+    _World(worlds.offices, 0.12, 1.0),
+    _World(worlds.hall, 0.12, 1.0),
+)
 
 Imaging = Callable[[Array], Array]  # From points to a network's input.
 
@@ -70,13 +86,15 @@ def _passers_by(pose: Array, rng: np.random.Generator) -> list[Box]:
     return [Box((x, y, 0.7), size)] if rng.random() < 0.3 else []
 
 
-def _visits(rng: np.random.Generator, scale: float, is_straight: bool) -> Array:
+def _visits(rng: np.random.Generator, scale: float, lanes: int) -> Array:
     """Level poses along a route. A revisit is in another lane, and may go the other way."""
     places = routes.wander(rng, GROUP_SIZE // _VISITS, scale * rng.uniform(1, 4))
-    if is_straight:
+    if lanes:
         along = np.cumsum(np.linalg.norm(np.diff(places, axis=0, prepend=places[:1]), axis=1))
         places = np.column_stack([along, np.zeros(len(along))])
-    poses = np.repeat(routes.poses_along(places, rng.uniform(0.4, 2.0)), _VISITS, axis=0)
+    poses = routes.poses_along(places, rng.uniform(0.4, 2.0))
+    poses[:, 1, 3] += worlds.LANE_WIDTH * rng.integers(max(lanes, 1), size=len(poses))
+    poses = np.repeat(poses, _VISITS, axis=0)
     offsets = rng.normal(0, scale * rng.uniform(0.1, 0.5), (GROUP_SIZE, 3)) * [1, 1, 0]
     turns = np.outer(rng.random(GROUP_SIZE) < 0.2, [0, 0, np.pi])
     return poses @ pose_from_euler(offsets, turns)
@@ -84,9 +102,9 @@ def _visits(rng: np.random.Generator, scale: float, is_straight: bool) -> Array:
 
 def simulated_group(imaging: Imaging, rng: np.random.Generator) -> Group:
     """One random sensor, mounted at random, twice along a short route through one random world."""
-    world = list(_WORLDS)[rng.choice(len(_WORLDS), p=list(_WORLDS.values()))]
-    poses = _visits(rng, 2.5 if world in _OUTDOORS else 1.0, world is worlds.avenue)
-    scene, sensor = world(poses[:, :2, 3], rng), random_sensor(rng)
+    world = _WORLDS[rng.choice(len(_WORLDS), p=[each.share for each in _WORLDS])]
+    poses = _visits(rng, world.scale, world.lanes)
+    scene, sensor = world.build(poses[:, :2, 3], rng), random_sensor(rng)
     sway = rng.normal(0, rng.choice([0.01, 0.04, 0.12]), (GROUP_SIZE, 3)) * [1, 1, 3]
     lift = np.outer(np.abs(rng.normal(0, rng.choice([0.03, 0.15, 0.4]), GROUP_SIZE)), [0, 0, 1])
     tilt = rng.uniform(-0.7, 0.7) if rng.random() < 0.25 else 0.0

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from optmap_ros.core.progress import Progress, silently
-from optmap_ros.descriptor.network import SPREAD, UNRELATED_DISTANCE
+from optmap_ros.descriptor.network import SPREAD, UNRELATED_DISTANCE, on_cap
 from optmap_ros.lab.examples import GROUP_SIZE, VIEWS, Group
 
 GROUPS_PER_STEP = 4
@@ -67,7 +67,8 @@ def fit(
         drawn = [_draw(groups[i], rng) for i in rng.integers(len(groups), size=GROUPS_PER_STEP)]
         images = torch.cat([images for images, _ in drawn]).to(device)
         overlaps = torch.stack([overlaps for _, overlaps in drawn]).to(device)
-        loss = _loss(network(images), overlaps)
+        # Only the direction is learned. The distance from the pole follows from the scan's size.
+        loss = _loss(on_cap(network(images)[:, :-1]), overlaps)
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()

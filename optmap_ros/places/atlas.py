@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.descriptors import directions, spreads
 from optmap_ros.core.errors import DamagedScanError, OptMapError
 from optmap_ros.core.geometry import transform
 from optmap_ros.core.progress import Progress, silently
@@ -110,10 +111,10 @@ class Atlas:
         return self.rows[self._along_route(self.rows, count)]
 
     def described(self, count: int) -> tuple[Array, Array]:
-        """The same, and their descriptors."""
+        """The same, and their descriptors' directions."""
         rows, table, places = self._described
         chosen = self._along_route(rows, count)
-        return rows[chosen], table[places[chosen]]
+        return rows[chosen], directions(table[places[chosen]])
 
     def outline(self, rows: Array) -> Array:
         """The upright points of some scans, in the store's frame."""
@@ -124,8 +125,10 @@ class Atlas:
     def alike(self, view: View, count: int) -> Array:
         """The rows that look most like a view, each of another place."""
         rows, table, places = self._described
+        # By direction alone, as the spread changes with the sensor.
+        direction = directions(describer().describe(view.thinned))
         # Not a matrix product, whose threads would cost more than they save.
-        likeness = np.einsum("ij,j->i", table, describer().describe(view.thinned))
+        likeness = np.einsum("ij,j->i", table[:, :-1], direction) / spreads(table)
         rows = rows[_lowest(-likeness[places], 4000)]
         return rows[apart(self.catalog.positions[rows] * _STOREY, 4 * view.cell, count)]
 

@@ -55,8 +55,8 @@ class Consensus(NamedTuple):
 
 def _promising(first: Atlas, second: Atlas) -> list[int]:
     """The second's scans that look most like any of the first's, in turn with any others."""
-    rows, descriptors = second.described(1500)
-    rows = rows[np.argsort(-(descriptors @ first.described(6000)[1].T).max(axis=1))]
+    rows, directions = second.described(1500)
+    rows = rows[np.argsort(-(directions @ first.described(6000)[1].T).max(axis=1))]
     alike = rows[apart(second.catalog.positions[rows], 2.0, _TRIED)]
     others = np.random.default_rng(0).permutation(second.spread(_TRIED // 2))
     mixed = chain.from_iterable(zip_longest(alike[::2], alike[1::2], others))

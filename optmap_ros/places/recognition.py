@@ -36,26 +36,27 @@ def _settled(
     While one settles, the next one's surroundings are gathered.
     """
     tried, matches = list[Array](), list[Future[Match]]()
-    settling: list[tuple[Surroundings, Future[Array]]] = []
+    settling: tuple[Surroundings, Future[Array]] | None = None
 
     def is_new(guess: Array) -> bool:
         gaps = separation(guess, np.reshape(tried, (-1, 4, 4)), view.reach / 2)
         return not (gaps < max(2.5 * view.cell, _SAME_PLACE)).any()
 
     def finish() -> None:
-        while settling:
-            near, pose = settling.pop()
+        nonlocal settling
+        if settling:
+            (near, pose), settling = settling, None
             tried.append(pose.result())
             matches.append(threads.submit(near.judged, view, tried[-1]))
 
     for guess in guesses:
-        if len(matches) + len(settling) == _SETTLED:
+        if len(matches) + bool(settling) == _SETTLED:
             break
         if is_new(guess) and (near := atlas.around(view, guess)):
             finish()
             if is_new(guess):
                 tried.append(guess)
-                settling.append((near, threads.submit(near.settled, view, guess)))
+                settling = near, threads.submit(near.settled, view, guess)
     finish()
     return matches
 

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.descriptors import spreads
 from optmap_ros.core.geometry import separation
 
 # Steps are measured from the last scan that counted, so slow creep adds up and noise does not.
 DEAD_BAND = 0.005
 # While the pose stays put, only a change in the scene as large as this counts.
-STANDING_DEAD_BAND = 0.3
+STANDING_DEAD_BAND = 0.6  # Of the descriptor's spread.
 STANDING_WITHIN = 0.2  # Metres, as `separation` gives them.
 
 
@@ -34,7 +35,7 @@ class Reducer:
             return Reducer(descriptor, pose), Verdict(0.0, 0.0, True)
         step = float(np.linalg.norm(descriptor - self.anchor))
         standing = separation(pose, self.anchor_pose) < STANDING_WITHIN
-        if step < (STANDING_DEAD_BAND if standing else DEAD_BAND):
+        if step < (STANDING_DEAD_BAND * spreads(self.anchor) if standing else DEAD_BAND):
             return self, Verdict(0.0, 0.0, False)
         weight = self.pending_weight + step
         if weight >= threshold:

@@ -8,6 +8,7 @@ from scipy.spatial.distance import pdist, squareform
 from scipy.stats import spearmanr
 
 from optmap_ros import Distiller, OptMapError, distill, info, redescribe
+from optmap_ros.core.descriptors import directions, spreads
 from optmap_ros.core.geometry import pose_from_euler, transform
 from optmap_ros.core.overlap import occupied_voxels, pairwise_overlap
 from optmap_ros.core.voxel_grid import voxel_filter
@@ -17,7 +18,7 @@ from optmap_ros.descriptor.weights import RANGE_WEIGHTS, SHIPPED_WEIGHTS
 from optmap_ros.lab.recipes import fine_tune
 from optmap_ros.lab.simulation import scenarios
 from optmap_ros.lab.simulation.sensors import SENSORS
-from support.places import descriptor_recall
+from support.places import descriptor_recall, plantation, twice
 from support.runs import optmap, record
 
 
@@ -61,6 +62,27 @@ def test_distance_follows_overlap_for_any_sensor(describer, sensor, tilt, voxel)
     thinned = [voxel_filter(points, voxel) if voxel else points for points in scans]
     distances = pdist([describer.describe(points) for points in thinned])
     assert spearmanr(distances, squareform(overlap, checks=False))[0] < -0.7
+
+
+def test_larger_scans_lie_farther_from_the_pole(describer):
+    scans = [points for _, points, _ in scenarios.drive(step=15.0, seed=11).scans()]
+    sizes = [len(occupied_voxels(points, np.eye(4))) for points in scans]
+    descriptors = np.array([describer.describe(points) for points in scans])
+    assert spearmanr(spreads(descriptors), sizes)[0] > 0.5
+
+
+def test_a_blocked_view_changes_neither_size_nor_place(describer, scans):
+    clouds = [points for _, points, _ in scans[::12]]
+    whole = np.array([describer.describe(points) for points in clouds])
+    blocked = np.array([describer.describe(p[p[:, 0] > -np.abs(p[:, 1])]) for p in clouds])
+    assert np.median(spreads(blocked) / spreads(whole)) == pytest.approx(1, abs=0.07)
+    nearest = (directions(blocked) @ directions(whole).T).argmax(axis=1)
+    assert nearest.tolist() == list(range(len(clouds)))
+
+
+@pytest.mark.parametrize("scale", [1e-3, 0.05, 30])
+def test_the_spread_is_bounded_for_any_scene(describer, scans, scale):
+    assert 0.2 < spreads(describer.describe(scale * scans[0][1])) < 0.65
 
 
 def test_a_pickle_is_refused_unread(tmp_path):
@@ -128,3 +150,11 @@ def test_a_place_is_known_from_the_other_lane_and_direction(describer, sensor):
     run = replace(run, poses=np.concatenate([run.poses[:70], back]))
     descriptors = np.array([describer.describe(points) for _, points, _ in run.scans()])
     assert descriptor_recall(run.poses[:, :3, 3], descriptors) > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sensor", ["vlp16", "os1_32"])
+def test_a_place_is_known_among_rows_of_trees(describer, sensor):
+    run = twice(plantation(sensor, seed=13))
+    descriptors = np.array([describer.describe(points) for _, points, _ in run.scans()])
+    assert descriptor_recall(run.poses[:, :3, 3], descriptors) > 0.85

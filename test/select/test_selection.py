@@ -111,6 +111,16 @@ def test_noise_adds_no_path_but_slow_creep_does():
     assert reduce_online(creep, 0.1)[1].sum() >= np.linalg.norm(creep[-1] - creep[0])
 
 
+@pytest.mark.parametrize("spread", [0.22, 0.5, 0.62])
+def test_a_standing_robot_counts_a_changed_scene_and_no_noise_at_any_spread(spread):
+    def turned(angle):
+        return np.array([spread * np.cos(angle), spread * np.sin(angle), np.sqrt(1 - spread**2)])
+
+    reducer, _ = Reducer().after(turned(0), np.eye(4), 0.4)
+    steps = [reducer.after(turned(angle), np.eye(4), 0.4)[1].step for angle in (0.55, 0.65)]
+    assert steps[0] == 0 < steps[1]
+
+
 @pytest.mark.parametrize("bounds", [True, False])
 @pytest.mark.parametrize("ordering", ORDERINGS, ids=str)
 def test_every_ordering_keeps_the_guarantee(ordering, bounds):

@@ -50,6 +50,22 @@ def orchard(rows, unevenness=0.1, sensor="os1_32"):
     return Run(scene, np.concatenate(lanes), SENSORS[sensor])
 
 
+def plantation(sensor, seed=0):
+    """Along four lanes of a block of trees that differ a little."""
+    route = np.concatenate([through([(0, 5 * row), (50, 5 * row)], 1.0) for row in range(4)])
+    scene = worlds.plantation(route, np.random.default_rng(seed))
+    return Run(scene, poses_along(route), SENSORS[sensor])
+
+
+def twice(run, aside=0.35):
+    """The run and then the same again, a little aside, swaying and in turns facing back."""
+    rng, count = np.random.default_rng(0), len(run.poses)
+    offsets = rng.normal(0, aside, (count, 3)) * [1, 1, 0.1]
+    turns = rng.normal(0, 0.03, (count, 3)) + np.outer(np.arange(count) // 40 % 2, [0, 0, np.pi])
+    again = run.poses @ pose_from_euler(offsets, turns)
+    return replace(run, poses=np.concatenate([run.poses, again]))
+
+
 def floor(number, furniture=400, plan=1, sensor="os1_32"):
     """A run on one floor of a building, in the floor's own frame. Only the furniture differs."""
     route = through([(0, 0), (24, 0), (24, 12), (4, 12)], 0.7)

@@ -11,6 +11,7 @@ from optmap_ros.lab.simulation.scene import Scene
 
 # Off the voxel grid, so that noise does not split the ground between two layers of voxels.
 GROUND = -0.13
+LANE_WIDTH = 5.0  # Metres between two rows of trees.
 
 
 class Builder:
@@ -112,6 +113,24 @@ def orchard(route: Array, rng: np.random.Generator, unevenness: float = 0.1) -> 
             spot = rng.normal((x, y), unevenness)
             world.scene.add_box(spot, (0.25, 0.25, 2), base=GROUND)
             world.leaves((spot[0], spot[1], 2.6), rng.normal(1.2, unevenness), 60)
+    return world.scene
+
+
+def plantation(route: Array, rng: np.random.Generator) -> Scene:
+    """A block of like trees, some missing, in rows along x between lanes at y = 0, 5 and so on."""
+    world = Builder(route, 40, rng)
+    margins = np.minimum(2 + rng.exponential(15, (2, 2)), 40)
+    low, high = route.min(axis=0) - margins[0], route.max(axis=0) + margins[1]
+    gap, height, crown = rng.uniform((1.2, 1.2, 0.4), (6, 4, 1.6))
+    unevenness, missing = rng.uniform(0.05, 0.3), rng.uniform(0, 0.15)
+    for y in np.arange((np.ceil(low[1] / LANE_WIDTH) - 0.5) * LANE_WIDTH, high[1], LANE_WIDTH):
+        for x in np.arange(low[0], high[0], gap):
+            if rng.random() > missing:
+                spot, growth = rng.normal((x, y), unevenness), rng.lognormal(0, unevenness)
+                world.scene.add_box(spot, (0.2, 0.2, height * growth), base=GROUND)
+                world.leaves((spot[0], spot[1], height * growth), crown * growth, 60)
+    world.boxes(rng.uniform(0, 3), (3, 3, 2), (20, 12, 8), gap=15)
+    world.vegetation(rng.uniform(0, 8), rng.uniform(0, 10))
     return world.scene
 
 
