@@ -41,7 +41,7 @@ def long_route() -> scenarios.Run:
 
 def long_drive() -> Path:
     """The threshold is for the paper's 12,000 reduced scans."""
-    return kept("long_drive", lambda s: record(s, long_route().scans(), reduction_threshold=0.25))
+    return kept("long_drive", lambda s: record(s, long_route().scans(), reduction_threshold=0.225))
 
 
 def ten_long_drives() -> Path:
