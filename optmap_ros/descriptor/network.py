@@ -36,6 +36,7 @@ class DescriptorNetwork(nn.Module):
     """Wide and shallow: deeper ones learn the simulator, and do worse on real places."""
 
     imaging = staticmethod(polar_view)
+    sinusoids: torch.Tensor
 
     def __init__(self) -> None:
         super().__init__()
@@ -45,6 +46,10 @@ class DescriptorNetwork(nn.Module):
         self.waves = nn.ModuleList(
             nn.Linear(_FEATURES, 2 * _WAVES, bias=False) for _ in range(_HARMONICS)
         )
+        bearings = torch.arange(SECTORS) * (2 * math.pi / SECTORS)
+        phases = torch.arange(1, _HARMONICS + 1)[:, None] * bearings
+        sinusoids = torch.stack([phases.cos(), phases.sin()], dim=1).flatten(0, 1)
+        self.register_buffer("sinusoids", sinusoids, persistent=False)
         pooled = _FEATURES + _HARMONICS * _WAVES
         self.head = nn.Sequential(
             nn.BatchNorm1d(pooled, momentum=0.01), nn.Linear(pooled, DESCRIPTOR_SIZE - 1)
@@ -52,18 +57,15 @@ class DescriptorNetwork(nn.Module):
 
     def _spectrum(self, features: torch.Tensor, shares: torch.Tensor) -> torch.Tensor:
         """The mean over the bearings and the sizes of their harmonics, which no yaw changes."""
-        bearings = torch.arange(SECTORS, device=shares.device) * (2 * math.pi / SECTORS)
-        phases = torch.arange(1, _HARMONICS + 1, device=shares.device)[:, None] * bearings
-        basis = torch.stack([phases.cos(), phases.sin()], dim=1).flatten(0, 1) * shares
+        basis = self.sinusoids * shares
         mean = shares @ features
         harmonics = basis @ features - basis.sum(dim=2, keepdim=True) * mean
-        sizes = []
-        for waves, harmonic in zip(self.waves, harmonics.split(2, dim=1), strict=True):
-            # The weights are complex, so that a place differs from its mirror image.
-            real, imaginary = waves(harmonic).chunk(2, dim=2)
-            along, across = real[:, 0] - imaginary[:, 1], real[:, 1] + imaginary[:, 0]
-            sizes.append((along.square() + across.square() + 1e-6).sqrt())
-        return torch.cat([mean[:, 0], *sizes], dim=1)
+        each = zip(self.waves, harmonics.split(2, dim=1), strict=True)
+        # The weights are complex, so that a place differs from its mirror image.
+        real, imaginary = torch.stack([waves(part) for waves, part in each], dim=2).chunk(2, dim=3)
+        along, across = real[:, 0] - imaginary[:, 1], real[:, 1] + imaginary[:, 0]
+        sizes = (along.square() + across.square() + 1e-6).sqrt()
+        return torch.cat([mean[:, 0], sizes.flatten(1)], dim=1)
 
     def forward(self, views: torch.Tensor) -> torch.Tensor:
         sectors = views.flatten(1, 2).transpose(1, 2)
