@@ -9,17 +9,11 @@ from torch.nn import functional
 from optmap_ros.core.limits import DESCRIPTOR_SIZE
 from optmap_ros.descriptor.polar_view import HEIGHTS, RINGS, SECTORS, polar_view
 
-# Descriptors lie on a cap of about this radius, which keeps unrelated scans well under 1 apart
-# for any weights. The reduced set's threshold and the sieve's bounds rely on that scale.
-SPREAD = 0.5
-UNRELATED_DISTANCE = SPREAD * math.sqrt(2)
 _FEATURES, _HARMONICS, _WAVES = 192, 8, 48
-_USUAL_SURFACE, _USUAL_SLOPE, _GROWTH, _SLOPES = 15.0, 0.4, 0.7, (0.22, 0.8)
-
-
-def on_cap(features: torch.Tensor) -> torch.Tensor:
-    direction = functional.normalize(features, dim=1)
-    return functional.pad(SPREAD * direction, (0, 1), value=math.sqrt(1 - SPREAD**2))
+_USUAL_SURFACE, _USUAL_SLOPE, _GROWTH = 15.0, 0.4, 0.7
+# These bounds keep unrelated scans 0.3 to 0.9 apart for any weights and any sensor. The reduced
+# set's threshold and the sieve's bounds rely on that scale.
+_SLOPES = (0.22, 0.8)
 
 
 def _slopes(views: torch.Tensor, shares: torch.Tensor) -> torch.Tensor:

@@ -5,7 +5,7 @@ from torch import nn
 from torch.nn import functional
 
 from optmap_ros.core.limits import DESCRIPTOR_SIZE
-from optmap_ros.descriptor.network import on_cap
+from optmap_ros.descriptor.cap import on_cap
 from optmap_ros.descriptor.range_image import CHANNELS, ROWS, range_image
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from optmap_ros.core.progress import Progress, silently
-from optmap_ros.descriptor.network import SPREAD, UNRELATED_DISTANCE, on_cap
+from optmap_ros.descriptor.cap import SPREAD, UNRELATED_DISTANCE, on_cap
 from optmap_ros.lab.examples import GROUP_SIZE, VIEWS, Group
 
 GROUPS_PER_STEP = 4

@@ -42,17 +42,22 @@ def revisits(run, count, aside=0.5, seed=0):
     return replace(run, poses=poses @ pose_from_euler(offsets, turns), start=START + 10**12 + seed)
 
 
+def _lane(number, length):
+    y = worlds.LANE_WIDTH * number
+    return through([(0, y), (length, y)], 1.0)
+
+
 def orchard(rows, unevenness=0.1, sensor="os1_32"):
     """A run along each of the numbered lanes of one orchard."""
     whole = np.array([(0.0, 0.0), (40.0, 30.0)])
     scene = worlds.orchard(whole, np.random.default_rng(0), unevenness)
-    lanes = [poses_along(through([(0, 5 * row), (40, 5 * row)], 1.0)) for row in rows]
+    lanes = [poses_along(_lane(row, 40)) for row in rows]
     return Run(scene, np.concatenate(lanes), SENSORS[sensor])
 
 
 def plantation(sensor, seed=0):
     """Along four lanes of a block of trees that differ a little."""
-    route = np.concatenate([through([(0, 5 * row), (50, 5 * row)], 1.0) for row in range(4)])
+    route = np.concatenate([_lane(row, 50) for row in range(4)])
     scene = worlds.plantation(route, np.random.default_rng(seed))
     return Run(scene, poses_along(route), SENSORS[sensor])
 

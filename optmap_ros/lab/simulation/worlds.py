@@ -107,9 +107,9 @@ def avenue(route: Array, rng: np.random.Generator) -> Scene:
 def orchard(route: Array, rng: np.random.Generator, unevenness: float = 0.1) -> Scene:
     """Like trees every 4 m, in rows along x that are 5 m apart, the first at y = 2.5."""
     world = Builder(route, 60, rng)
-    first = np.ceil(world.low / (4, 5)) * (4, 5) + (0, 2.5)
+    first = (np.ceil(world.low / (4, LANE_WIDTH)) + (0, 0.5)) * (4, LANE_WIDTH)
     for x in np.arange(first[0], world.high[0], 4):
-        for y in np.arange(first[1], world.high[1], 5):
+        for y in np.arange(first[1], world.high[1], LANE_WIDTH):
             spot = rng.normal((x, y), unevenness)
             world.scene.add_box(spot, (0.25, 0.25, 2), base=GROUND)
             world.leaves((spot[0], spot[1], 2.6), rng.normal(1.2, unevenness), 60)
