@@ -10,7 +10,7 @@ INSTALLED := .venv/installed
 # The build links each Python file, so a new file needs a new build.
 BUILT := install/built-$(shell find optmap_ros -name '*.py' | sort | cksum | cut -d' ' -f1)
 
-.PHONY: install setup demo test quick lint install-test jazzy-test kill-test bench experiments
+.PHONY: install setup demo test quick long-test lint install-test jazzy-test kill-test bench experiments
 
 setup: $(INSTALLED)
 	@$(MAKE) install
@@ -41,10 +41,13 @@ demo: setup
 	$(IN_ENV) python -m optmap_ros.nodes.demo demo
 
 test: setup
-	$(IN_ENV) python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(IN_ENV) python -m pytest -n 2 --dist loadfile -m "not long" $(ARGS)
 
 quick: setup
-	$(IN_ENV) python -m pytest -n 2 --dist loadfile -m "not slow" $(ARGS)
+	$(IN_ENV) python -m pytest -n 2 --dist loadfile -m "not slow and not long" $(ARGS)
+
+long-test: setup
+	$(IN_ENV) python -m pytest -n 2 --dist loadfile -m long $(ARGS)
 
 lint: $(INSTALLED)
 	.venv/bin/ruff check .
