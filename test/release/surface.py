@@ -12,6 +12,8 @@ from rclpy.parameter import parameter_value_to_python
 
 import optmap_ros
 from optmap_ros.cli.main import optmap
+from optmap_ros.lab.simulation import scenarios
+from optmap_ros.lab.simulation.sensors import Sensor
 
 ROOT = Path(__file__).parents[2]
 
@@ -75,10 +77,33 @@ def json_keys(run, store, folder):
     }
     printed = {verb: json.loads(run(*words, "--json")) for verb, words in lines.items()}
     printed["methods"] = printed["evaluate"]["ratios"]
+    return _kinds(printed)
+
+
+def _kinds(printed):
     return {
         verb: {key: type(value).__name__ for key, value in answer.items()}
         for verb, answer in printed.items()
     }
+
+
+def newer_json_keys(run, store, packed, folder):
+    """Of the commands that came with the second release. `store` is a sound run in a street."""
+    scan = folder / "scan.bin"
+    next(optmap_ros.distill(store, 1).scans()).tofile(scan)
+    lines = {
+        "check": ["check", store],
+        "locate": ["locate", store, scan],
+        "align": ["align", store, store],
+        "unpack": ["unpack", packed],
+    }
+    return _kinds({verb: json.loads(run(*words, "--json")) for verb, words in lines.items()})
+
+
+def street_store(folder):
+    run = dataclasses.replace(scenarios.street(step=4.0), sensor=Sensor(24, 240, (-22, 18)))
+    run.record(folder / "street")
+    return folder / "street"
 
 
 def interfaces():

@@ -66,6 +66,10 @@ def test_json_keys(released, tmp_path, monkeypatch):
 
     store = surface.copy_of(released["folder"] / "plain", tmp_path)
     assert lost(released["json"], surface.json_keys(run, store, tmp_path)) == []
+    if "newer_json" in released:
+        street, packed = surface.street_store(tmp_path), released["folder"] / "map.omap"
+        now = surface.newer_json_keys(run, street, packed, tmp_path)
+        assert lost(released["newer_json"], now) == []
 
 
 def test_messages_and_services_are_frozen(released):
@@ -76,6 +80,8 @@ def test_messages_and_services_are_frozen(released):
 def test_parameters_topics_services_and_diagnostics(released, ros):
     nodes = {name: ros.start(name, min_free_mb=500.0) for name in ("recorder", "server")}
     nodes["player"] = ros.start("player", "/optmap", rate=0.01)
+    if "unpacker" in released["nodes"]:
+        nodes["unpacker"] = ros.start("unpacker")
     for name, process in nodes.items():
         old = released["nodes"][name]
 
