@@ -77,6 +77,10 @@
     output_folder: ""
     # Use the scans whose poses are doubted too. Live.
     include_suspect: false
+    # A grid's obstacles lie from 'low high' above the ground, in m. Empty: by its roughness. Live.
+    obstacle_height: ""
+    # Cut 'x0 y0 z0 x1 y1 z1' out of the cloud and the grid; six numbers a box. Live.
+    erase: ""
     # The run to serve, from 1 or back from -1. 0: as `follow` says. Live.
     run: 0
     # Publish a map of this many scans as the store grows. 0: only on a call. Live.

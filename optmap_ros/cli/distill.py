@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from optmap_ros.cli.options import (
+    BOX,
     PATH,
     check_outputs,
     json_option,
@@ -64,7 +65,7 @@ def _format(output: Path | None, tiles: float | None) -> str:
     "From the run's start or, if negative, its end: -300 0 is the last five minutes.",
     multiple=True,
 )
-@numbers("--crop", "crop", "X0 Y0 Z0 X1 Y1 Z1", "Keep the points in this box.")
+@numbers("--crop", "crop", BOX, "Keep the points in this box.")
 @click.option("--voxel", "voxel_size", default=0.0, help="A voxel filter's size in metres.")
 @setting_options(of=MapSettings)
 @click.option("--seed", default=0, help="Of the stream's order.")

@@ -13,6 +13,8 @@ from optmap_ros.core.settings import IngestSettings, Settings
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 PATH = click.Path(path_type=Path)
+BOX = "X0 Y0 Z0 X1 Y1 Z1"
+_COLUMNS = {"exclude_box": BOX, "erase": BOX, "obstacle_height": "LOW HIGH"}
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -35,13 +37,13 @@ def _option_for(definition: "Field[Any]") -> Decorator:
     flag, text = "--" + definition.name.replace("_", "-"), definition.metadata["help"]
     if definition.name == "cloud_topic":
         return click.option(flag, multiple=True, help="The cloud topic; repeat it for each sensor.")
-    if definition.name == "exclude_box":
-        box = "X0 Y0 Z0 X1 Y1 Z1"
+    if columns := _COLUMNS.get(definition.name):
         return click.option(
             flag,
             type=float,
-            nargs=6,
-            metavar=box,
+            nargs=len(columns.split()),
+            metavar=columns,
+            multiple=definition.name == "erase",
             help=text,
             callback=lambda *given: given[2] or "",
         )

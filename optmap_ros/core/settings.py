@@ -1,12 +1,16 @@
 """Every setting with its default, range and help: the source of ROS parameters and CLI options."""
 
+import re
 from array import array
 from contextlib import suppress
 from dataclasses import KW_ONLY, Field, dataclass, field, fields
 from typing import Any
 
+import numpy as np
+
+from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
-from optmap_ros.core.limits import MAX_MAP_POINTS, MAX_RANGE, MIN_VOXEL_SIZE
+from optmap_ros.core.limits import MAX_CONSTRAINTS, MAX_MAP_POINTS, MAX_RANGE, MIN_VOXEL_SIZE
 from optmap_ros.core.presets import PRESETS
 
 METHOD_NAMES = (
@@ -14,6 +18,7 @@ METHOD_NAMES = (
     *("random", "even-metres", "farthest-point", "even-descriptor"),
 )
 MAX_POSE_GAP = 2.0
+_LISTS = (list, tuple, array, np.ndarray)
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
@@ -38,14 +43,18 @@ def allowed_values(definition: "Field[Any]") -> str:
     return kind
 
 
+def _as_text(value: Any) -> str:
+    return ",".join(map(_as_text, value)) if isinstance(value, _LISTS) else str(value)
+
+
 def checked(definition: "Field[Any]", value: Any) -> Any:
     kind, between = type(definition.default), definition.metadata["between"]
     if kind is float and type(value) is int:
         value = float(value)
     elif kind is int and type(value) is float and value.is_integer():
         value = int(value)
-    elif kind is str and isinstance(value, list | tuple | array):
-        value = ",".join(map(str, value))
+    elif kind is str and isinstance(value, _LISTS):
+        value = _as_text(value)
     elif (
         type(value) is bool and "on" in definition.metadata["choices"]
     ):  # As YAML reads on and off.
@@ -60,15 +69,20 @@ def checked(definition: "Field[Any]", value: Any) -> Any:
     return value
 
 
+def _numbers_in(text: str) -> list[float] | None:
+    """However they are listed. None if one is no number."""
+    with suppress(ValueError):
+        values = [float(word) for word in re.findall(r"[^\s,;()\[\]]+", text)]
+        return None if np.isnan(values).any() else values
+    return None
+
+
 def box_in(text: str) -> list[float]:
     """The lowest corner and the highest, from any two opposite ones. Empty text gives none."""
-    with suppress(ValueError):
-        values = [float(word) for word in text.strip("[] ").replace(",", " ").split()]
-        if len(values) in (0, 6) and all(abs(value) >= 0 for value in values):
-            return [
-                pick(values[axis::3]) for pick in (min, max) for axis in range(len(values) // 2)
-            ]
-    raise OptMapError(f"exclude_box must be six numbers, x0 y0 z0 x1 y1 z1, not {text!r}")
+    values = _numbers_in(text)
+    if values is None or len(values) not in (0, 6):
+        raise OptMapError(f"exclude_box must be six numbers, x0 y0 z0 x1 y1 z1, not {text!r}")
+    return [pick(values[axis::3]) for pick in (min, max) for axis in range(len(values) // 2)]
 
 
 def check_voxel_size(size: float) -> None:
@@ -149,6 +163,45 @@ class MapSettings(Settings):
         False, "Register the chosen scans against each other before merging.", live=True
     )
     include_suspect: bool = setting(False, "Use the scans whose poses are doubted too.", live=True)
+    obstacle_height: Any = setting(
+        "",
+        "A grid's obstacles lie from 'low high' above the ground, in m. Empty: by its roughness.",
+        live=True,
+    )
+    erase: Any = setting(
+        "", "Cut 'x0 y0 z0 x1 y1 z1' out of the cloud and the grid; six numbers a box.", live=True
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _ = self.obstacle_band, self.erased_boxes
+
+    @property
+    def obstacle_band(self) -> tuple[float, float] | None:
+        """`obstacle_height` as numbers, if it is given."""
+        values = _numbers_in(self.obstacle_height)
+        if values == []:
+            return None
+        if values is None or len(values) != 2 or not 0 <= values[0] < values[1] <= MAX_RANGE:
+            raise OptMapError(
+                "obstacle_height must be two heights above the ground in m, the lower first, "
+                f"such as 0.1 1.8, not {self.obstacle_height!r}"
+            )
+        return values[0], values[1]
+
+    @property
+    def erased_boxes(self) -> Array:
+        """`erase` as a row for each box: its lowest corner, then its highest."""
+        values = _numbers_in(self.erase)
+        if values is None or len(values) % 6 or len(values) > 6 * MAX_CONSTRAINTS:
+            raise OptMapError(
+                f"erase must be six numbers, x0 y0 z0 x1 y1 z1, for each of up to "
+                f"{MAX_CONSTRAINTS:,} boxes, not {self.erase[:80]!r}"
+            )
+        corners = np.sort(np.reshape(values, (-1, 2, 3)), axis=1)
+        if (corners[:, 0] == corners[:, 1]).any():
+            raise OptMapError("a box to erase is flat: its corners must differ in x, y and z")
+        return corners.reshape(-1, 6)
 
 
 @dataclass(frozen=True)

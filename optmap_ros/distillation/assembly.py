@@ -11,6 +11,7 @@ import psutil
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import DamagedScanError, OptMapError
 from optmap_ros.core.limits import MAX_MAP_POINTS, MAX_POINTS_READ
+from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.voxel_grid import VoxelGrid
 from optmap_ros.store import codec
 from optmap_ros.store.catalog import Catalog
@@ -34,7 +35,7 @@ def shifted(poses: Array, origin: Array) -> Array:
     return local
 
 
-def in_box(cloud: Array, box: Sequence[float] | None, origin: Array) -> Array:
+def in_box(cloud: Array, box: Sequence[float] | Array | None, origin: Array) -> Array:
     inside = np.ones(len(cloud), bool)
     if box is not None:
         low, high = np.reshape(box, (2, 3)) - origin
@@ -43,7 +44,9 @@ def in_box(cloud: Array, box: Sequence[float] | None, origin: Array) -> Array:
     return inside
 
 
-def load_scans(catalog: Catalog, rows: Array, origin: Array) -> Array:
+def load_scans(
+    catalog: Catalog, rows: Array, origin: Array, progress: Progress = silently
+) -> Array:
     """The scans' points under their poses, each decoded straight into its place in the output."""
     ends = np.cumsum(catalog.counts[rows])
     starts, poses = ends - catalog.counts[rows], shifted(catalog.poses[rows], origin)
@@ -59,8 +62,14 @@ def load_scans(catalog: Catalog, rows: Array, origin: Array) -> Array:
             except DamagedScanError as error:
                 damage.append(error)
 
-    with ThreadPoolExecutor(THREADS) as threads:
-        list(threads.map(load, np.array_split(np.arange(len(rows)), min(len(rows), 16 * THREADS))))
+    shares, threads = (
+        np.array_split(np.arange(len(rows)), min(len(rows), 16 * THREADS)),
+        ThreadPoolExecutor(THREADS),
+    )
+    try:
+        list(progress(threads.map(load, shares), len(shares), "Merging scans"))
+    finally:
+        threads.shutdown(cancel_futures=True)
     if damage:
         raise DamagedScanError([row for error in damage for row in error.rows], str(damage[0]))
     return cloud
@@ -76,24 +85,36 @@ class Assembler:
     crop: Sequence[float] | None = None
     max_points: int = MAX_MAP_POINTS
     dropped: Mapping[int, Array] = field(default_factory=dict)  # By row: which points to leave out.
+    erased: Array = field(default_factory=lambda: np.empty((0, 6)))  # Boxes, as `crop` is.
 
     @property
     def filters(self) -> bool:
-        return bool(self.voxel_size) or self.crop is not None or bool(self.dropped)
+        return bool(self.voxel_size or self.dropped) or self.cuts
 
-    def assemble(self, rows: Array) -> Array:
+    @property
+    def cuts(self) -> bool:
+        return self.crop is not None or len(self.erased) > 0
+
+    def kept(self, cloud: Array) -> Array:
+        """Which points, relative to `origin`, are in the crop box and in no erased one."""
+        inside = in_box(cloud, self.crop, self.origin)
+        for box in self.erased:
+            inside &= ~in_box(cloud, box, self.origin)
+        return inside
+
+    def assemble(self, rows: Array, progress: Progress = silently) -> Array:
         limit = min(self.max_points, psutil.virtual_memory().available // _PEAK_BYTES_PER_POINT)
         total = int(self.catalog.counts[rows].sum())
         if not self.filters:
             self._require_within(total, limit)
-            return load_scans(self.catalog, rows, self.origin)
+            return load_scans(self.catalog, rows, self.origin, progress)
         if total > MAX_POINTS_READ:
             raise OptMapError(
                 f"the scans hold {total:,} points, above the limit of {MAX_POINTS_READ:,} "
                 "that one map may read; ask for a smaller k"
             )
         grid, parts = VoxelGrid(self.voxel_size), []
-        for batch in self.batches(rows):
+        for batch in self.batches(rows, progress):
             if self.voxel_size:
                 grid.add(batch)
             else:
@@ -101,16 +122,17 @@ class Assembler:
             self._require_within(len(grid) + sum(map(len, parts)), limit)
         return grid.points() if self.voxel_size else np.concatenate(parts)
 
-    def batches(self, rows: Array) -> Iterator[Array]:
-        """The cropped points, a few scans at a time."""
+    def batches(self, rows: Array, progress: Progress = silently) -> Iterator[Array]:
+        """The points that are kept, a few scans at a time."""
         batch_of = np.cumsum(self.catalog.counts[rows]) // _BATCH_POINTS
-        for batch in np.split(rows, np.flatnonzero(np.diff(batch_of)) + 1):
+        batches = np.split(rows, np.flatnonzero(np.diff(batch_of)) + 1)
+        for batch in progress(batches, len(batches), "Merging scans"):
             cloud = load_scans(self.catalog, batch, self.origin)
             if self.dropped:
-                cloud = cloud.compress(self._kept(batch), axis=0)
-            yield cloud if self.crop is None else cloud[in_box(cloud, self.crop, self.origin)]
+                cloud = cloud.compress(self._not_dropped(batch), axis=0)
+            yield cloud.compress(self.kept(cloud), axis=0) if self.cuts else cloud
 
-    def _kept(self, rows: Array) -> Array:
+    def _not_dropped(self, rows: Array) -> Array:
         counts = self.catalog.counts[rows]
         kept = np.ones(counts.sum(), bool)
         for row, start in zip(rows, np.cumsum(counts) - counts, strict=True):

@@ -101,8 +101,8 @@ def for_bytes(problem: Problem, assembler: Assembler, query: Query) -> tuple[Arr
     order = problem.coverage.greedy(pool, min(problem.k, len(pool)))
     if query.min_coverage:
         order = _shortest_reaching(problem, order, query.min_coverage)
-    # The order knows nothing of a crop box, so there a poor round says nothing of the next.
-    may_stop = query.crop is None and not query.min_coverage
+    # The order knows nothing of boxes that cut, so there a poor round says nothing of the next.
+    may_stop = not assembler.cuts and not query.min_coverage
     survey, read = _Survey(assembler, query), 0
     while read < len(order):
         count = max(_FIRST_ROUND, read // 2)

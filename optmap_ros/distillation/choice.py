@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.limits import DEFAULT_K
 from optmap_ros.distillation import budgets
 from optmap_ros.distillation.assembly import Assembler
 from optmap_ros.distillation.query import Query
@@ -24,7 +25,8 @@ class Choice(NamedTuple):
 
 def choose(assembler: Assembler, rows: Array, query: Query) -> Choice:
     catalog = assembler.catalog
-    problem = Problem(catalog, rows, min(int(query.k) or len(rows), len(rows)), query.seed)
+    k = int(query.k) or (len(rows) if query.has_budget else DEFAULT_K)
+    problem = Problem(catalog, rows, min(k, len(rows)), query.seed)
     voxel_size = query.voxel_size or (DEFAULT_VOXEL_SIZE if query.format == "omap" else 0.0)
     if query.max_bytes:
         chosen, voxel_size = budgets.for_bytes(problem, assembler, query)

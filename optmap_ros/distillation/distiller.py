@@ -133,7 +133,9 @@ class Distiller:
         catalog = copy.copy(self.catalog)  # Its columns as they are now, whatever is reloaded.
         rows = eligible_rows(catalog, query)
         origin = origin_for(catalog.trusted_positions)
-        assembler = Assembler(catalog, origin, query.voxel_size, query.crop, max_points)
+        assembler = Assembler(
+            catalog, origin, query.voxel_size, query.crop, max_points, erased=query.erased_boxes
+        )
         choice = choose(assembler, rows, query)
         chosen_at = time.perf_counter()
         merger = ahead_of_fit(assembler, query, choice)

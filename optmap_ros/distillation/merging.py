@@ -29,7 +29,8 @@ def merge(assembler: Assembler, rows: Array, settings: MapSettings, progress: Pr
         moving, note = find_moving(stored, rows, progress)
         assembler = replace(assembler, dropped=moving)
         notes.append(note)
-    points = assembler.assemble(rows)  # Loads, drops, crops and thins, a few scans at a time.
+    points = assembler.assemble(rows, progress)
     if not len(points):
-        raise OptMapError("the crop box holds none of the chosen scans' points")
+        cause = "erase leaves" if len(assembler.erased) else "the crop box holds"
+        raise OptMapError(f"{cause} none of the chosen scans' points")
     return Merged(points, assembler.catalog.poses[rows], notes)

@@ -99,7 +99,8 @@ class Query(Region, MapSettings):
                 raise OptMapError(f"{name} must be a whole number, 0 or more, not {value!r}")
         if not 0 <= self.min_coverage <= 1:
             raise OptMapError(f"min_coverage must be from 0 to 1, not {self.min_coverage}")
-        if not isinstance(self.k, Integral) or self.k < (0 if self.has_budget else 1):
+        may_omit = self.has_budget or self.format == "yaml"
+        if not isinstance(self.k, Integral) or self.k < (0 if may_omit else 1):
             raise OptMapError(
                 f"k must be a whole number, at least 1, not {self.k!r} "
                 "(or give max_bytes or min_coverage in its place)"

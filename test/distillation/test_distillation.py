@@ -140,3 +140,29 @@ def test_utm_coordinates_keep_their_millimetres(tmp_path, scans):
     origin = (tmp_path / "map.pcd").read_bytes().split(b"\n")[0].split()[2:]
     assert map_error(read_scan(tmp_path / "map.pcd")[:, :3] + [*map(float, origin)], moved) < 0.003
     assert "relative to the origin 512000 5412000 0" in result.message
+
+
+@pytest.mark.parametrize("options", [{}, {"max_bytes": 10**9}])
+def test_erase_cuts_its_boxes_out_and_nothing_else(store, options):
+    boxes = np.array([[0, -20, -9, 30, 20, 9], [90, 50, np.inf, 60, -50, -np.inf]])
+    whole = distill(store, 999).points
+    x, y, z = np.abs(whole[:, :3] - [15, 0, 0]).T
+    inside = (x <= 15) & (y <= 20) & (z <= 9) | (np.abs(whole[:, 0] - 75) <= 15) & (y <= 50)
+    assert 0.05 < inside.mean() < 0.5
+    assert np.array_equal(distill(store, 999, erase=boxes, **options).points, whole[~inside])
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"erase": [(0, 0, 0, 1, 1)]}, "erase must be six numbers"),
+        ({"erase": "0 0 0 1 1 nan"}, "erase must be six numbers"),
+        ({"erase": [(0, 0, 0, 1, 1, 0)]}, "flat"),
+        ({"erase": [(-999, -999, -999, 999, 999, 999)]}, "erase leaves none"),
+        ({"obstacle_height": (1.8, 0.1)}, "the lower first"),
+        ({"obstacle_height": "low"}, "obstacle_height must be two heights"),
+    ],
+)
+def test_a_wrong_box_or_height_is_named(store, options, cause):
+    with pytest.raises(OptMapError, match=cause):
+        distill(store, 3, **options)
