@@ -1,5 +1,6 @@
 """Clouds as LAS or LAZ, in true coordinates to the millimetre."""
 
+import io
 from typing import BinaryIO
 
 import numpy as np
@@ -20,6 +21,14 @@ def _intensity_scale(intensities: Array) -> float:
 
 
 def write_las(stream: BinaryIO, points: Array, origin: Array, compressed: bool) -> None:
+    if compressed:  # The compressor would turn a full disk into an error of its own, with no cause.
+        _write(buffer := io.BytesIO(), points, origin, compressed)
+        stream.write(buffer.getbuffer())
+    else:
+        _write(stream, points, origin, compressed)
+
+
+def _write(stream: BinaryIO, points: Array, origin: Array, compressed: bool) -> None:
     import laspy
 
     if np.abs(points[:, :3]).max(initial=0) >= _STEP * (2**31 - 1):
