@@ -139,8 +139,14 @@ class DistilledMap:
             write_points(path, self._within_budget_as(format).points, self.origin, overwrite)
 
     def save_tiles(self, folder: PathLike, metres: float) -> None:
-        """The map as square PCD tiles and their index, in a new folder, for Autoware."""
-        write_tiles(user_path(folder), self.points, self.origin, metres)
+        """The map as square PCD tiles and their index, in a new folder, for Autoware.
+
+        If they cannot hold true coordinates, `warnings` says so afterwards.
+        """
+        self._warn(write_tiles(user_path(folder), self.points, self.origin, metres))
+
+    def _warn(self, texts: list[str]) -> None:
+        self.warnings.extend(text for text in texts if text not in self.warnings)
 
     def save_poses(self, path: PathLike) -> None:
         """The chosen poses as TUM."""

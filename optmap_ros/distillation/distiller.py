@@ -6,9 +6,7 @@ import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
-
-import numpy as np
+from typing import Any
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import DamagedScanError, OptMapError
@@ -24,46 +22,13 @@ from optmap_ros.distillation.export import has_mixed_weights
 from optmap_ros.distillation.fitting import Fitted, ahead_of_fit, fit
 from optmap_ros.distillation.merging import Merged, merge
 from optmap_ros.distillation.occupancy import occupancy_grid
+from optmap_ros.distillation.placement import Transform, on_stores_apart, place_stores
 from optmap_ros.distillation.query import Query
 from optmap_ros.store.catalog import Catalog
 from optmap_ros.store.runs import named_run, run_note
 
-if TYPE_CHECKING:
-    from optmap_ros.places.aligning import Alignment
-
 Stores = PathLike | Sequence[PathLike]
-Transform = Array | Literal["auto"] | None
 _TRIES_BEFORE_CHECKING_ALL = 3
-
-
-def _rigid(transform: Transform) -> Array | None:
-    if transform is None:
-        return None
-    matrix = np.empty(0) if isinstance(transform, str) else np.asarray(transform, np.float64)
-    if matrix.shape != (4, 4) or not (
-        np.isfinite(matrix).all()
-        and np.allclose(matrix[:3, :3] @ matrix[:3, :3].T, np.eye(3), atol=1e-4)
-    ):
-        raise OptMapError("a transform must be a rigid 4 x 4 matrix, or 'auto'")
-    return matrix
-
-
-def _placements(
-    folders: list[Path], transforms: Sequence[Transform], progress: Progress
-) -> tuple[list[Array | None], list["Alignment"]]:
-    given = {
-        number: _rigid(transform)
-        for number, transform in enumerate(transforms)
-        if not (isinstance(transform, str) and transform == "auto")
-    }
-    if len(given) == len(transforms):
-        return list(given.values()), []
-    from optmap_ros.places.aligning import place_together
-
-    given = given or {0: None}
-    known = {number: np.eye(4) if pose is None else pose for number, pose in given.items()}
-    poses, links = place_together(folders, known, progress)
-    return [given.get(number, poses[number]) for number in range(len(folders))], links
 
 
 class Distiller:
@@ -86,7 +51,7 @@ class Distiller:
         folders = [named_run(root, run) for root in self._roots]
         if not folders or len(transforms) not in (0, len(folders)):
             raise OptMapError(f"{len(transforms)} transforms do not fit {len(folders)} stores")
-        placements, self._links = _placements(folders, transforms, progress)
+        placements, self._links = place_stores(folders, transforms, progress)
         self.catalog = Catalog(folders, placements)
 
     @property
@@ -163,6 +128,7 @@ class Distiller:
             ],
             warnings=[
                 *(text for link in self._links for text in link.warnings),
+                *on_stores_apart(catalog, origin),
                 *notes.on_suspects(catalog, query, rows, choice.rows),
             ],
             _catalog=catalog,

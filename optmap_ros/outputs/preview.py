@@ -1,6 +1,7 @@
 """Top-down pictures of maps and changes."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -26,8 +27,29 @@ def new_axes(width: float, height: float, columns: int = 1) -> Any:
     return Figure((width, height), dpi=110, layout="constrained").subplots(1, columns)
 
 
+def _make_drawable(text: Any) -> None:
+    """Adds installed fonts for the letters that the usual one lacks, and spells out the rest."""
+    from matplotlib.font_manager import findfont, fontManager, get_font
+
+    def lacking(letters: set[str], font: str) -> set[str]:
+        return {letter for letter in letters if not get_font(font).get_char_index(ord(letter))}
+
+    missing = lacking(set(text.get_text()) - {"\n"}, findfont(text.get_fontproperties()))
+    for font in fontManager.ttflist if missing else ():
+        if font.weight == 400 and font.style == "normal" and "Last Resort" not in font.name:
+            with suppress(OSError, RuntimeError):  # A font that has been removed, or is damaged.
+                if (rest := lacking(missing, font.fname)) != missing:
+                    missing = rest
+                    text.set_fontfamily([*text.get_fontfamily(), font.name])
+    escapes = {ord(letter): ascii(letter)[1:-1] for letter in missing}
+    text.set_text(text.get_text().translate(escapes))
+
+
 def save_picture(axes: Any, path: Path) -> None:
     check_picture_name(path)
+    legend = axes.get_legend()
+    for text in (axes.title, *(legend.get_texts() if legend else ())):  # These may name a store.
+        _make_drawable(text)
     with new_file(path) as stream:
         axes.figure.savefig(stream, format=path.suffix[1:].lower())
 
@@ -98,7 +120,7 @@ def draw_pair(
     for cloud, route, name, colour in zip(clouds, routes, names, _PAIR_COLOURS, strict=True):
         counts = np.histogram2d(cloud[:, 0], cloud[:, 1], shape, spans)[0].T
         picture += np.minimum(0.6 * np.sqrt(counts), 1)[..., None] * colour
-        label = name.replace("$", r"\$")
+        label = " " + name.replace("$", r"\$")  # A legend leaves out what starts with _.
         axes.scatter(*route[:, :2].T, 14, color=colour, edgecolors="black", lw=0.2, label=label)
     axes.imshow(picture.clip(0, 1), origin="lower", extent=spans.ravel())
     axes.set(title=title.replace("$", r"\$"), xlabel="x (m)", ylabel="y (m)")

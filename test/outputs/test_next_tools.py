@@ -34,10 +34,11 @@ def test_las_holds_true_coordinates_and_intensity(tmp_path, suffix, brightest, s
     assert np.abs(read.intensity - points[:, 3] * scale).max() <= 0.51
 
 
-def test_each_point_is_in_the_one_tile_that_autoware_expects_it_in(tmp_path):
+@pytest.mark.parametrize("origin", [(0, 0, 0), (81_000, 50_000, 1000)])
+def test_each_point_is_in_the_one_tile_that_autoware_expects_it_in(tmp_path, origin):
     points = cloud()
-    points[0, :2] = -20, 20
-    write_tiles(tmp_path / "tiles", points, np.zeros(3), 20.0)
+    points[:2, :2] = (-20, 20), (19.999, 19.9999)
+    assert write_tiles(tmp_path / "tiles", points, np.array(origin, float), 20.0) == []
     index = yaml.safe_load((tmp_path / "tiles" / "pointcloud_map_metadata.yaml").read_text())
     assert (index.pop("x_resolution"), index.pop("y_resolution")) == (20, 20)
     assert set(index) == {path.name for path in (tmp_path / "tiles").glob("*.pcd")}
@@ -47,7 +48,13 @@ def test_each_point_is_in_the_one_tile_that_autoware_expects_it_in(tmp_path):
         assert [type(value) for value in corner] == [int, int]
         assert ((tile[:, :2] >= corner) & (tile[:, :2] < np.add(corner, 20))).all()
         found += tile.tolist()
-    assert sorted(found) == sorted(points.tolist())
+    assert sorted(found) == sorted(np.float32(points + (*origin, 0)).tolist())
+
+
+def test_tiles_too_far_out_for_float32_stay_sharp_and_say_that_they_are_shifted(tmp_path):
+    (warning,) = write_tiles(tmp_path / "tiles", points := np.abs(cloud()), UTM, 100)
+    assert "relative to 500000 5400000 0" in warning
+    assert np.array_equal(read_pcd(tmp_path / "tiles" / "tile_0_0.pcd")["y"], points[:, 1])
 
 
 @pytest.mark.parametrize("metres", [0, -20, 2.5, float("nan"), float("inf")])
