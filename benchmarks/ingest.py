@@ -19,8 +19,8 @@ from support.runs import optmap, write_folder
 def _ingest(source: Path, checks: bool) -> None:
     with ExitStack() as changes, tempfile.TemporaryDirectory(dir=FOLDER) as store:
         if not checks:
-            first = "optmap_ros.recording.ingestion.choose_reading"
-            changes.enter_context(patch(first, lambda source, _: (source.readings[0], [], "")))
+            first = "optmap_ros.recording.input_files.choose_interpretation"
+            changes.enter_context(patch(first, lambda given, _: (given.interpretations[0], [], "")))
             changes.enter_context(patch.object(Checker, "take", lambda _, scans: list(scans)))
         assert not ingest(source, store).warnings
 

@@ -12,21 +12,28 @@ from optmap_ros.cli.options import (
     quaternion_order_option,
     report,
     setting_options,
+    together,
 )
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.host import keep_freed_memory, lasting_objects
 from optmap_ros.core.progress import progress_bar
 
+source_options = together(
+    click.option(
+        "--poses", type=PATH, help="TUM, KITTI, CSV, g2o, .npy or a SLAM tool's own file."
+    ),
+    click.option("--times", type=PATH, help="One time a line, for each scan or each pose."),
+    click.option("--calib", type=PATH, help="KITTI's calib.txt, for poses of the camera; or none."),
+    quaternion_order_option,
+    click.option("--odometry", metavar="kiss-icp", help="Compute the poses."),
+    setting_options(),
+)
+
 
 @click.command("ingest")
 @click.argument("source", type=PATH)
 @click.option("--store", type=PATH, required=True, help="The folder to make, or to carry on.")
-@click.option("--poses", type=PATH, help="TUM, KITTI, CSV, g2o, .npy or a SLAM tool's own file.")
-@click.option("--times", type=PATH, help="One time a line, for each scan or each pose.")
-@click.option("--calib", type=PATH, help="KITTI's calib.txt, for poses of the camera; or none.")
-@quaternion_order_option
-@click.option("--odometry", metavar="kiss-icp", help="Compute the poses.")
-@setting_options()
+@source_options
 @json_option
 def command(source: Path, store: Path, as_json: bool, **options: Any) -> int:
     """Fill a store from a bag or a folder of scans. Run it again to resume."""

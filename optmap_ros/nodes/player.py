@@ -9,27 +9,21 @@ from std_msgs.msg import Header
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
-from optmap_ros.core.files import user_path
-from optmap_ros.core.settings import IngestSettings, PlayerSettings
+from optmap_ros.core.settings import PlayerSettings
 from optmap_ros.lab.simulation import scenarios
 from optmap_ros.nodes import messages
 from optmap_ros.nodes.runtime import OptMapNode, run
-from optmap_ros.recording.checking.readings import choose_reading
-from optmap_ros.recording.intake import Intake
+from optmap_ros.recording.input_files import open_input
 from optmap_ros.recording.placing import Placer
-from optmap_ros.sources.opening import open_source
-from optmap_ros.sources.source import SourceOptions
 
 Scans = Iterator[tuple[int, Array, Array]]  # Stamp, sensor-frame points and pose.
 
 
 def _recorded(source: str) -> Scans:
-    settings = IngestSettings()
-    with open_source(user_path(source), SourceOptions(), settings) as opened:
-        reading = choose_reading(opened, settings).reading
-        intake = Intake.ahead_of(reading, opened.transforms, settings)
-        placer = Placer(settings, intake)
-        for cloud in reading.clouds:
+    with open_input(source) as opened:
+        intake = opened.intake()
+        placer = Placer(opened.settings, intake)
+        for cloud in opened.chosen.clouds:
             intake.add(cloud)
             yield from (scan[:3] for scan in map(placer.place, intake.pair(0)))
 

@@ -9,18 +9,14 @@ from typing import Any
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import PathLike, user_path
 from optmap_ros.core.progress import Progress, silently
-from optmap_ros.core.settings import IngestSettings
 from optmap_ros.core.stamps import SECOND, show_span
-from optmap_ros.recording.checking.readings import choose_reading
-from optmap_ros.recording.intake import Intake
+from optmap_ros.recording.input_files import open_input
 from optmap_ros.recording.maintenance import settle, warnings_on
 from optmap_ros.recording.pipeline import Pipeline
 from optmap_ros.recording.runs import Runs
 from optmap_ros.recording.tally import Tally
 from optmap_ros.sources.messages import Cloud, Keyframes, StampedPose
-from optmap_ros.sources.opening import open_source
-from optmap_ros.sources.poses.kiss_odometry import KissOdometry
-from optmap_ros.sources.source import Reading, SourceOptions
+from optmap_ros.sources.source import Interpretation
 from optmap_ros.store.summary import info
 
 
@@ -51,14 +47,14 @@ def _skips(tally: Tally) -> list[str]:
     ]
 
 
-def _nothing_stored(tally: Tally, reading: Reading) -> OptMapError:
+def _nothing_stored(tally: Tally, chosen: Interpretation) -> OptMapError:
     if list(tally.dropped) != ["no_pose"]:
         causes = "; ".join([*_skips(tally), *tally.unreadable[:1]])
         return OptMapError(f"no scan could be stored: {causes}")
-    poses = f", the poses {show_span(p.stamp for p in reading.poses)}" if reading.poses else ""
+    poses = f", the poses {show_span(p.stamp for p in chosen.poses)}" if chosen.poses else ""
     return OptMapError(
         "no cloud has a pose within --max-pose-gap: the clouds are stamped "
-        f"{show_span(cloud.stamp for cloud in reading.clouds)}{poses}"
+        f"{show_span(cloud.stamp for cloud in chosen.clouds)}{poses}"
     )
 
 
@@ -108,31 +104,19 @@ def ingest(
 
     Files that cannot be read do not stop it; the report lists them. Raises if no scan is usable.
     """
-    chosen = IngestSettings(world_frame=world_frame or "", **settings)
-    if odometry not in (None, "kiss-icp"):
-        raise OptMapError(f"odometry must be kiss-icp, not {odometry!r}")
-    if odometry and (poses or chosen.cloud_frame == "world"):
-        raise OptMapError("--odometry is for sensor-frame scans with no --poses")
-    kiss = KissOdometry() if odometry else None
-    poses, times, calib = (user_path(file) if file else None for file in (poses, times, calib))
-    options = SourceOptions(poses, times, calib, quaternion_order, bool(kiss))
     report = IngestReport(str(user_path(store)))
-    with open_source(user_path(source), options, chosen) as opened:
-        reading, notes, fault = (
-            (opened.readings[0], [], "") if kiss else choose_reading(opened, chosen)
-        )
-        stamps = [cloud.stamp for cloud in reading.clouds]
+    stated = (poses, times, calib, quaternion_order, world_frame, odometry)
+    with open_input(source, *stated, **settings) as opened:
+        stamps, fault = [cloud.stamp for cloud in opened.chosen.clouds], opened.fault
         span = range(min(stamps) - SECOND, max(stamps) + SECOND)
-        with closing(Runs(user_path(store), chosen, stamps=span)) as runs:
-            held_before = len(runs.recording.writer)
-            intake = Intake.ahead_of(reading, opened.transforms, chosen, computes_poses=bool(kiss))
-            pipeline = Pipeline(intake, runs, chosen, fault, computes_poses=bool(kiss))
-            clouds = progress(reading.clouds, len(reading.clouds), "Ingesting")
-            messages = kiss.posing(clouds, lambda: pipeline.deskewer.finds_raw) if kiss else clouds
-            report.interrupted = not _play(messages, opened.path, pipeline, should_stop)
+        with closing(Runs(user_path(store), opened.settings, stamps=span)) as runs:
+            held_before, intake = len(runs.recording.writer), opened.intake()
+            pipeline = Pipeline(intake, runs, opened.settings, fault, opened.computes_poses)
+            messages = opened.messages(progress, "Ingesting", lambda: pipeline.deskewer.finds_raw)
+            report.interrupted = not _play(messages, opened.source.path, pipeline, should_stop)
             tally = intake.tally
             if not tally.stored + tally.resumed + report.interrupted:
-                raise _nothing_stored(tally, reading)
+                raise _nothing_stored(tally, opened.chosen)
             if held_before and not tally.resumed:
                 tally.say(f"they join {held_before:,} others, whose frame they must share")
             settle(runs.recording.writer, tally.corrected_scans > 0 and not fault, progress)
@@ -140,7 +124,7 @@ def ingest(
         runs.recording.prepare_for_readers()
     report.stored, report.already_stored = tally.stored, tally.resumed
     report.skipped, report.unreadable = tally.dropped, tally.unreadable
-    report.notes = [*opened.notes, *notes, *reading.notes, *tally.notes, *_skips(tally)]
+    report.notes = [*opened.notes, *tally.notes, *_skips(tally)]
     report.warnings = [
         *opened.warnings,
         *(f"{text}; `--run` chooses among them" for text in tally.new_runs),

@@ -17,7 +17,7 @@ from optmap_ros.recording.pairing import POSES_KEPT, Paired, Pairer, TfPairer
 from optmap_ros.recording.tally import Tally
 from optmap_ros.sources.messages import Cloud, Keyframes, StampedPose, Transforms, parse_path
 from optmap_ros.sources.poses.transform_tree import TransformTree
-from optmap_ros.sources.source import Reading
+from optmap_ros.sources.source import Interpretation
 
 _PATH_STAMP_END = 12  # A serialised Path's bytes up to the end of its header's stamp.
 _QUIET = 1.5  # Seconds.
@@ -56,7 +56,7 @@ class Intake:
     @classmethod
     def ahead_of(
         cls,
-        reading: Reading,
+        reading: Interpretation,
         transforms: Iterable[Transforms],
         settings: IngestSettings,
         computes_poses: bool = False,

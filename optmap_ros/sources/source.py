@@ -17,7 +17,7 @@ class SourceOptions:
 
 
 @dataclass(frozen=True)
-class Reading:
+class Interpretation:
     """One way to understand the input."""
 
     clouds: Sequence[Cloud]  # Each can be read at any time, and most cheaply in this order.
@@ -33,7 +33,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class Source:
-    readings: list[Reading]  # The likeliest first.
+    interpretations: list[Interpretation]  # The likeliest first.
     transforms: Sequence[Transforms] = ()
     path: Keyframes | None = None
     notes: list[str] = field(default_factory=list)

@@ -81,7 +81,7 @@ def readings(opened):
     def of(*arguments, **settings):
         with opened(*arguments, **settings) as source:
             assert not source.warnings
-            return source.readings
+            return source.interpretations
 
     return of
 
@@ -110,7 +110,7 @@ def test_any_cloud_is_read_with_a_seek(tmp_path, monkeypatch, plugin, mode):
         for number in (29, 0, 17, 16, 3):
             sizes.clear()
             np.testing.assert_array_equal(
-                source.readings[0].clouds[number].read().points, points[number]
+                source.interpretations[0].clouds[number].read().points, points[number]
             )
             assert sum(sizes) < points.nbytes / 4
         assert not source.warnings
@@ -315,7 +315,7 @@ def test_no_other_topic_matters_and_a_malformed_cloud_is_counted(tmp_path):
             INSERT INTO messages VALUES (NULL, 7, 1, x''), (NULL, 8, 1, x'ff'), (NULL, 9, 1, x'00');
             UPDATE messages SET data = x'00010000' WHERE id = 1;""")
     with open_source(file, SourceOptions(), IngestSettings()) as source:
-        assert [stamps(reading) for reading in source.readings] == [STAMPS[1:]]
+        assert [stamps(reading) for reading in source.interpretations] == [STAMPS[1:]]
         assert source.warnings == ["1 messages on /points are malformed and were skipped"]
 
 
@@ -366,8 +366,8 @@ def test_an_altered_bag_is_a_source_or_a_clear_error(small_bags, number, seed, c
     file.write_bytes(altered)
     try:
         with open_source(file, SourceOptions(), IngestSettings()) as source:
-            assert source.readings[0].is_allowed
-            assert 0 < len(source.readings[0].clouds) <= 6
+            assert source.interpretations[0].is_allowed
+            assert 0 < len(source.interpretations[0].clouds) <= 6
     except OptMapError as error:
         assert str(error)
 

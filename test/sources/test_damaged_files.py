@@ -110,7 +110,7 @@ def test_a_damaged_file_of_a_saved_run(saved_runs, name, is_cut, data):
         damaged(file, data, is_cut),
         open_source(saved_runs[name], SourceOptions(), IngestSettings()) as source,
     ):
-        reading = source.readings[0]
+        reading = source.interpretations[0]
         stamps = np.array([cloud.stamp for cloud in reading.clouds])
         poses, found = trajectory_of(reading.poses).at(stamps)
         assert np.isfinite(poses).all()

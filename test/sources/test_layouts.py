@@ -64,7 +64,7 @@ def test_a_saved_run_needs_no_flag_at_any_level(tmp_path, run, name):
     has_times = name not in ("fastlio2_ros2", "hba", "kiss_icp", "viewpoints", "kitti")
     for folder in (tmp_path, *WRITERS[name](tmp_path / "run", run)):
         source = source_of(folder)
-        reading = source.readings[0]
+        reading = source.interpretations[0]
         assert_holds(reading, run)
         assert not source.warnings and not reading.is_guess
         errors = [cloud.stamp - scan[0] for cloud, scan in zip(reading.clouds, run, strict=True)]
@@ -74,11 +74,11 @@ def test_a_saved_run_needs_no_flag_at_any_level(tmp_path, run, name):
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_deleted_scan_shifts_no_pose(tmp_path, run, name):
     folder = WRITERS[name](tmp_path, run)[0]
-    source_of(folder).readings[0].clouds[4].read.args[1].unlink()
+    source_of(folder).interpretations[0].clouds[4].read.args[1].unlink()
     if name in ("glim", "hdl_graph_slam"):
         for file in (folder / "000004").iterdir():
             file.unlink()
-    assert_holds(source_of(folder).readings[0], run[:4] + run[5:])
+    assert_holds(source_of(folder).interpretations[0], run[:4] + run[5:])
 
 
 @pytest.mark.parametrize("first", [0, 1])
@@ -91,14 +91,14 @@ def test_sc_pgo_lacks_its_last_poses(tmp_path, run, first, deleted, posed):
     if deleted:
         (tmp_path / f"Scans/{deleted + first}.pcd").unlink()
     source = source_of(tmp_path)
-    assert_holds(source.readings[0], [s for n, s in enumerate(run[:posed]) if n != deleted])
-    assert f"{12 - posed} scans have no pose" in source.readings[0].notes[0]
+    assert_holds(source.interpretations[0], [s for n, s in enumerate(run[:posed]) if n != deleted])
+    assert f"{12 - posed} scans have no pose" in source.interpretations[0].notes[0]
     assert not source.warnings
 
 
 def test_without_scan_zero_either_end_may_be_missing(tmp_path, run):
     (write_folder(tmp_path, run) / "scans/000000.bin").unlink()
-    first, *others = source_of(tmp_path).readings
+    first, *others = source_of(tmp_path).interpretations
     assert_holds(first, run[1:])
     assert first.is_guess and "for scan 1" in others[-1].name
     assert first.clouds[0].read is others[-1].clouds[0].read
@@ -107,7 +107,7 @@ def test_without_scan_zero_either_end_may_be_missing(tmp_path, run):
 def test_a_gap_with_as_many_poses_as_scans_is_offered_both_ways(tmp_path, run):
     (write_folder(tmp_path, run) / "scans/000005.bin").unlink()
     write(tmp_path / "poses.txt", [row(pose[:3]) for _, _, pose in run[:11]])
-    in_order, by_number = source_of(tmp_path).readings
+    in_order, by_number = source_of(tmp_path).interpretations
     assert "have a gap" in in_order.notes[-1]
     assert_holds(by_number, run[:5] + run[6:11])
 
@@ -115,7 +115,7 @@ def test_a_gap_with_as_many_poses_as_scans_is_offered_both_ways(tmp_path, run):
 def test_times_that_are_indices_pair_line_by_line(tmp_path, run):
     write_folder(tmp_path, as_indices(run))
     times = write(tmp_path / "when.txt", [str(0.25 * number) for number in range(12)])
-    reading = source_of(tmp_path, times=times).readings[0]
+    reading = source_of(tmp_path, times=times).interpretations[0]
     assert_holds(reading, run)
     assert reading.clouds[2].stamp == 5 * 10**8
 
@@ -124,7 +124,7 @@ def test_equal_counts_do_not_hide_that_the_times_are_a_scan_apart(tmp_path, run)
     for stamp, points, _ in run[:-1]:
         write(tmp_path / f"{stamp}.bin", points.tobytes())
     write(tmp_path / "poses.txt", tum_lines(run[1:]))
-    assert_holds(source_of(tmp_path).readings[0], run[1:-1])
+    assert_holds(source_of(tmp_path).interpretations[0], run[1:-1])
 
 
 def test_kitti_360_skips_frames_and_needs_its_mount(tmp_path, run):
@@ -132,18 +132,18 @@ def test_kitti_360_skips_frames_and_needs_its_mount(tmp_path, run):
     (poses,) = tmp_path.glob("data_poses/*/poses.txt")
     lines = poses.read_text().splitlines()
     write(poses, lines[1:5] + lines[8:])
-    assert_holds(source_of(tmp_path).readings[0], run[1:5] + run[8:])
+    assert_holds(source_of(tmp_path).interpretations[0], run[1:5] + run[8:])
     (tmp_path / "calibration/calib_cam_to_velo.txt").unlink()
     with pytest.raises(OptMapError, match="IMU.*calib_cam_to_velo.txt.*--sensor-pose"):
         source_of(tmp_path)
-    assert len(source_of(tmp_path, "0 0 0 0 0 0").readings[0].clouds) == 8
+    assert len(source_of(tmp_path, "0 0 0 0 0 0").interpretations[0].clouds) == 8
 
 
 def test_a_keyframe_without_a_pose_is_warned_of(tmp_path, run):
     WRITERS["hdl_graph_slam"](tmp_path, run)
     write(tmp_path / "000002/data", "stamp 5 0\nestimate\n1 0 0")
     source = source_of(tmp_path)
-    assert_holds(source.readings[0], run[:2] + run[3:])
+    assert_holds(source.interpretations[0], run[:2] + run[3:])
     assert "000002/data" in source.warnings[0]
 
 
@@ -171,7 +171,7 @@ def test_a_bin_layout_is_told_from_its_content(tmp_path, run, layout, is_shuffle
         write(tmp_path / f"{number}.bin", BIN_LAYOUTS[layout](points[order]))
     write(tmp_path / "0.bin", b"damaged")
     source = source_of(tmp_path, computes_poses=True)
-    cloud, columns = source.readings[0].clouds[5], 3 if layout[0] == "3" else 4
+    cloud, columns = source.interpretations[0].clouds[5], 3 if layout[0] == "3" else 4
     assert layout in source.notes[0]
     assert np.abs(cloud.read().points - run[5][1][order])[:, :columns].max() < 0.003
     assert cloud.has_times == (layout[0] not in "3458N")
@@ -189,7 +189,7 @@ def test_a_pcd_gives_its_points_times(tmp_path, run):
     times = np.linspace(-0.1, 0, len(points))
     timed = np.column_stack([points, stamp / 1e9 + times])
     write(tmp_path / f"{stamp}.pcd", pcd(timed, "x y z intensity timestamp"))
-    (cloud,) = source_of(tmp_path, computes_poses=True).readings[0].clouds
+    (cloud,) = source_of(tmp_path, computes_poses=True).interpretations[0].clouds
     assert cloud.has_times and cloud.read().times == pytest.approx(times, abs=1e-6)
 
 
@@ -219,7 +219,7 @@ def test_float32_in_utm_is_warned_of(tmp_path, run):
 @pytest.mark.skipif(not SHARED_DATA.exists(), reason="OPTMAP_DATA names no real data")
 def test_a_real_glim_dump_gives_the_map_that_glim_saved():
     dump = SHARED_DATA / "formats/glim_dump"
-    reading = source_of(dump).readings[0]
+    reading = source_of(dump).interpretations[0]
     pairs = zip(trajectory_of(reading.poses).poses, reading.clouds, strict=True)
     points = np.concatenate([transform(pose, cloud.read().points) for pose, cloud in pairs])
     saved = read_scan(dump / "lidar_stick_map.ply")[:, :3]

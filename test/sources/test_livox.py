@@ -82,7 +82,7 @@ def test_in_a_bag(tmp_path, storage, package):
         with closing(sqlite3.connect(file)) as database:
             database.execute("DROP TABLE message_definitions")
     with open_source(tmp_path / "run.bag", SourceOptions(), IngestSettings()) as source:
-        (cloud,) = source.readings[0].clouds
+        (cloud,) = source.interpretations[0].clouds
         assert (cloud.stamp, cloud.frame, source.warnings) == (STAMP, "lidar", [])
         np.testing.assert_array_equal(cloud.read().points, POINTS)
         np.testing.assert_allclose(cloud.read().times, OFFSETS / 1e9, atol=1e-7)

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from optmap_ros import OptMapError
 from optmap_ros.core.geometry import invert, pose_from_euler, pose_from_vector
 from optmap_ros.sources.poses.pose_files import read_poses, read_times
-from optmap_ros.sources.poses.pose_readings import pose_readings
+from optmap_ros.sources.poses.pose_interpretations import pose_interpretations
 from optmap_ros.sources.source import SourceOptions
 
 STAMPS = [1_700_000_000_123_456_789, 1_700_000_000_250_000_000, 1_700_000_001_000_000_001]
@@ -164,7 +164,7 @@ def test_a_mangled_file_is_read_or_refused(saved, content, data):
 
 
 def readings(path, found_calib=None, **options):
-    return pose_readings(path, SourceOptions(**options), found_calib)
+    return pose_interpretations(path, SourceOptions(**options), found_calib)
 
 
 @pytest.mark.parametrize(

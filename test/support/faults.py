@@ -6,8 +6,7 @@ import numpy as np
 
 from optmap_ros.core.geometry import invert, pose_from_euler
 from optmap_ros.core.points import measured_points
-from optmap_ros.recording.checking.checker import Checker
-from optmap_ros.recording.checking.watcher import NewRun
+from optmap_ros.recording.checking.checker import Checker, NewRun
 from optmap_ros.recording.scan import Scan
 from optmap_ros.store.doubts import Doubt, with_doubt
 

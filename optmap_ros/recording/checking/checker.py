@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable
 
 from optmap_ros.matching.agreement import Sketch, sketch
-from optmap_ros.recording.checking.auditor import Auditor
-from optmap_ros.recording.checking.episode import Ahead
-from optmap_ros.recording.checking.watcher import Event, NewRun, Watcher
+from optmap_ros.recording.checking.consistency import ConsistencyMonitor
+from optmap_ros.recording.checking.odometry_monitor import Event, NewRun, OdometryMonitor
+from optmap_ros.recording.checking.recovery import Ahead
 from optmap_ros.recording.scan import Scan
 from optmap_ros.store.doubts import Doubt
 
@@ -27,62 +27,62 @@ class Checker:
     ) -> None:
         self._ahead, self._stored, self._known_fault = ahead, stored, known_fault
         self._is_continuous = is_continuous
-        self._sketches: dict[int, Sketch] = {}  # Of the scans that the watcher holds, by their id.
+        self._sketches: dict[int, Sketch] = {}  # Of the scans that are held, by their id.
         self._run: tuple[int, int] | None = None
         self.restart()
 
     def restart(self) -> None:
         """Forget the scans so far, none of which may be held."""
-        self._watcher, self._doubted = Watcher(self._ahead), Doubt(0, -1, "")
-        self._auditors: dict[str, Auditor] = {}
+        self._odometry, self._doubted = OdometryMonitor(self._ahead), Doubt(0, -1, "")
+        self._sensors: dict[str, ConsistencyMonitor] = {}
 
     def advice_on(self, sensor: str) -> str:
-        return self._auditors[sensor].advice if sensor in self._auditors else ""
+        return self._sensors[sensor].advice if sensor in self._sensors else ""
 
     def take(self, scans: Iterable[Scan]) -> list[Event]:
         return [event for scan in scans for event in self._take(scan)]
 
     def flush(self, is_final: bool) -> list[Event]:
-        return self._audited(self._watcher.flush(is_final))
+        return self._compared(self._odometry.flush(is_final))
 
     def _take(self, scan: Scan) -> list[Event]:
         events: list[Event] = []
         if self._run is None and scan.run == (0, 0) and (stored := self._stored(scan)):
             sketched = [(earlier, sketch(earlier.points)) for earlier in stored]
-            self._watcher.join(sketched, min(JOINED, len(stored)))
+            self._odometry.join(sketched, min(JOINED, len(stored)))
         elif (last := self._run or (0, 0)) != scan.run:
             was_requested = last[1] != scan.run[1]
             cause = "new_run was called" if was_requested else "the odometry restarted"
             events = [*self.flush(is_final=True), NewRun(cause, was_requested)]
             self.restart()
         self._run, self._sketches[id(scan)] = scan.run, sketch(scan.points)
-        # Under poses that are wrong throughout, a break means nothing.
+        # Under poses that are wrong throughout, a jump means nothing.
         if self.advice_on(scan.sensor) or self._known_fault or not self._is_continuous:
-            if self._watcher.leader == scan.sensor:
+            if self._odometry.leader == scan.sensor:
                 events += self.flush(is_final=True)
-                self._watcher = Watcher(self._ahead)
-            if not self._watcher.leader:
-                return events + self._audited([scan])
-        return events + self._audited(self._watcher.take(scan, self._sketches[id(scan)]))
+                self._odometry = OdometryMonitor(self._ahead)
+            if not self._odometry.leader:
+                return events + self._compared([scan])
+        return events + self._compared(self._odometry.take(scan, self._sketches[id(scan)]))
 
-    def _audited(self, events: list[Event]) -> list[Event]:
-        audited: list[Event] = []
+    def _compared(self, events: list[Event]) -> list[Event]:
+        compared: list[Event] = []
         for event in events:
             if isinstance(event, Scan):
-                if event.sensor not in self._auditors:
-                    self._auditors[event.sensor] = Auditor(event.sensor, self._known_fault)
-                auditor, sketched = self._auditors[event.sensor], self._sketches.pop(id(event))
-                # Poses that are wrong throughout look like a string of breaks too.
-                if auditor.is_convinced and self._doubted.start <= event.stamp <= self._doubted.end:
-                    auditor.interrupt()
+                if (sensor := event.sensor) not in self._sensors:
+                    self._sensors[sensor] = ConsistencyMonitor(sensor, self._known_fault)
+                monitor, sketched = self._sensors[sensor], self._sketches.pop(id(event))
+                # Poses that are wrong throughout look like a string of jumps too.
+                if monitor.is_convinced and self._doubted.start <= event.stamp <= self._doubted.end:
+                    monitor.interrupt()
                 else:
-                    audited += auditor.take(event, sketched)
+                    compared += monitor.take(event, sketched)
             elif isinstance(event, NewRun):
-                self._auditors.clear()
+                self._sensors.clear()
             elif isinstance(event, Doubt):
                 self._doubted = event
             else:
-                for auditor in self._auditors.values():
-                    auditor.interrupt()
-            audited.append(event)
-        return audited
+                for monitor in self._sensors.values():
+                    monitor.interrupt()
+            compared.append(event)
+        return compared

@@ -57,6 +57,15 @@ UNKNOWN = (
     "the likeliest causes are a sensor mounted away from the poses' frame (--sensor-pose), clocks "
     "that differ, or poses of another run"
 )
+SLIPS = "the odometry slips there; `optmap correct` takes better poses"
+DIVERGED = (
+    "the poses jump or run off where the scans do not, as when the odometry diverges; "
+    "`optmap correct` takes better poses"
+)
+OTHER_FRAME = (
+    "the added scans are in another frame than those already stored, as when the odometry has "
+    "restarted; give them a store of their own, without append"
+)
 WORLD_POINTS = "the points seem to be in the world already; try --cloud-frame world"
 SENSOR_POINTS = "the points seem to be in the sensor's frame; try --cloud-frame sensor"
 NO_MOUNT = Remedy(

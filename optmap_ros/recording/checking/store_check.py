@@ -15,9 +15,9 @@ from optmap_ros.core.geometry import transform
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.core.voxel_grid import voxel_filter
-from optmap_ros.recording.checking.auditor import BASELINE
 from optmap_ros.recording.checking.checker import Checker
-from optmap_ros.recording.checking.watcher import NewRun
+from optmap_ros.recording.checking.diagnosis import BASELINE
+from optmap_ros.recording.checking.odometry_monitor import NewRun
 from optmap_ros.recording.scan import Scan
 from optmap_ros.select.spacing import evenly_spaced, metres_moved
 from optmap_ros.store.doubts import Doubt, doubts_in, with_doubt

@@ -18,8 +18,8 @@ from optmap_ros.sources.bags.survey import CLOUD_TYPES, TF_TYPES, Stream, Survey
 from optmap_ros.sources.bags.topics import cloud_topics, path_topic, stated_pose_topic
 from optmap_ros.sources.messages import POSE_TYPES, Cloud, Keyframes, frame_name, stamped_poses
 from optmap_ros.sources.poses.pose_files import read_times
-from optmap_ros.sources.poses.pose_readings import pose_readings
-from optmap_ros.sources.source import Reading, Source, SourceOptions
+from optmap_ros.sources.poses.pose_interpretations import pose_interpretations
+from optmap_ros.sources.source import Interpretation, Source, SourceOptions
 
 
 def _joined(*names: str) -> str:
@@ -37,7 +37,7 @@ class _Sensors:
         stamps = [timings(s, source.series, self.max_gap)[0].stamps for s in self.streams]
         return coverage(np.concatenate(stamps), source.series, self.max_gap)
 
-    def timed(self, reading: Reading, series: Sequence[Times]) -> Iterator[Reading]:
+    def timed(self, reading: Interpretation, series: Sequence[Times]) -> Iterator[Interpretation]:
         """The reading with the clouds, in each way that they can be stamped for such poses."""
         options = [timings(stream, series, self.max_gap) for stream in self.streams]
         for rank in range(max(map(len, options))):
@@ -61,13 +61,13 @@ class _Sensors:
         return self._lists[stamps.tobytes()]
 
 
-def _from_file(sensors: _Sensors, options: SourceOptions, world: str) -> Iterator[Reading]:
+def _from_file(sensors: _Sensors, options: SourceOptions, world: str) -> Iterator[Interpretation]:
     assert options.poses is not None
     times = read_times(options.times) if options.times else None
-    for way in pose_readings(options.poses, options):
+    for way in pose_interpretations(options.poses, options):
         found = pairings(way.table, times, sensors.streams, sensors.max_gap)
         for pairing in found:
-            reading = Reading(
+            reading = Interpretation(
                 (),
                 stamped_poses(pairing.stamps.tolist(), way.table.poses[pairing.lines]),
                 world,
@@ -113,7 +113,7 @@ def _pose_sources(
 
 def _from_bag(
     survey: Survey, frames: Frames, sensors: _Sensors, settings: IngestSettings, has_file: bool
-) -> Iterator[Reading]:
+) -> Iterator[Interpretation]:
     first, world = sensors.streams[0].items[0], frame_name(settings.world_frame)
     topic = "" if has_file else stated_pose_topic(survey, settings, first.topic)
     fitting, rest = _pose_sources(survey, frames, sensors, topic, "" if has_file else world)
@@ -129,7 +129,7 @@ def _from_bag(
     for source in (*fitting, *rest):
         others = [s.flag for s in fitting if s is not source and (s.topic or s.frame) in choices]
         said = [f"{source.name} were taken; the bag also offers {' or '.join(others[:3])}"]
-        reading = Reading(
+        reading = Interpretation(
             (),
             source.poses,
             settings.world_frame if source.poses else source.frame,
@@ -170,7 +170,10 @@ def _source(
     for topic in (*topics, *tf_topics):
         if count := survey.malformed[topic]:
             warnings.append(f"{count:,} messages on {topic} are malformed and were skipped")
-    transforms, plain = survey.stream(tf_topics, TF_TYPES), Reading((), (), settings.world_frame)
+    transforms, plain = (
+        survey.stream(tf_topics, TF_TYPES),
+        Interpretation((), (), settings.world_frame),
+    )
     if options.computes_poses:
         readings = list(sensors.timed(plain, []))
     else:

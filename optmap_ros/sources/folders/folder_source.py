@@ -11,13 +11,13 @@ from optmap_ros.core.errors import OptMapError, RejectedScanError
 from optmap_ros.core.settings import IngestSettings
 from optmap_ros.core.stamps import SAME_INSTANT, SECOND
 from optmap_ros.sources.columns import xyzi
-from optmap_ros.sources.folders.pairing import (
-    Pairing,
+from optmap_ros.sources.folders.association import (
+    Association,
     Scans,
+    associations,
     first_numbers,
     lines_from,
     numbers_in_names,
-    pairings,
 )
 from optmap_ros.sources.folders.saved_run import SavedRun
 from optmap_ros.sources.folders.scan_files import (
@@ -29,9 +29,9 @@ from optmap_ros.sources.folders.scan_files import (
 from optmap_ros.sources.messages import Cloud, Sweep, stamped_poses
 from optmap_ros.sources.point_times import TIME_NAMES, sweep_times
 from optmap_ros.sources.poses.pose_files import read_times
-from optmap_ros.sources.poses.pose_readings import PoseReading, pose_readings
+from optmap_ros.sources.poses.pose_interpretations import PoseInterpretation, pose_interpretations
 from optmap_ros.sources.poses.pose_table import PoseTable
-from optmap_ros.sources.source import Reading, Source, SourceOptions
+from optmap_ros.sources.source import Interpretation, Source, SourceOptions
 
 _ASSUMED_PERIOD = SECOND // 10
 _COARSE = 0.01  # Metres between one float32 and the next, from 131 km out.
@@ -59,7 +59,7 @@ def _lost_precision(sweep: Sweep) -> float:
 
 
 class _Clouds:
-    """One for each file, so that all readings share its `read`."""
+    """One for each file, so that all interpretations share its `read`."""
 
     def __init__(self, run: SavedRun, source: Source) -> None:
         self._read = run.read or field_reader(run.files, source.notes)
@@ -93,9 +93,9 @@ def _distinct(stamps: list[int], notes: list[str]) -> list[int]:
     return list(taken)
 
 
-def _pose_readings(
+def _pose_interpretations(
     run: SavedRun, options: SourceOptions, settings: IngestSettings, source: Source
-) -> list[PoseReading]:
+) -> list[PoseInterpretation]:
     poses = options.poses or run.poses
     if poses is None:
         raise OptMapError(
@@ -103,13 +103,13 @@ def _pose_readings(
             "--odometry kiss-icp"
         )
     if not isinstance(poses, Path):
-        return [PoseReading(poses(source.warnings))]
+        return [PoseInterpretation(poses(source.warnings))]
     if not options.poses and poses.name != "poses.txt":
         source.notes.append(f"the poses are those in {poses}")
-    readings = pose_readings(poses, options, run.calib)
+    ways = pose_interpretations(poses, options, run.calib)
     if run.mounted and not settings.sensor_pose:
-        return [mounted for reading in readings for mounted in run.mounted(reading)]
-    return readings
+        return [mounted for way in ways for mounted in run.mounted(way)]
+    return ways
 
 
 def _timed_scans(
@@ -143,8 +143,10 @@ def _timed_scans(
     raise OptMapError(f"{file} has {len(times)} times for {held} scans; --times takes one a scan")
 
 
-def _reading(scans: Scans, clouds: _Clouds, table: PoseTable | None, pairing: Pairing) -> Reading:
-    lines, notes = pairing.lines or {n: n for n in range(len(scans.files))}, []
+def _interpretation(
+    scans: Scans, clouds: _Clouds, table: PoseTable | None, link: Association
+) -> Interpretation:
+    lines, notes = link.lines or {n: n for n in range(len(scans.files))}, []
     if scans.stamps:
         stamps = [scans.stamps[place] for place in lines]
     elif table and table.stamps:
@@ -156,7 +158,7 @@ def _reading(scans: Scans, clouds: _Clouds, table: PoseTable | None, pairing: Pa
     if left_out := [file for place, file in enumerate(scans.files) if place not in lines]:
         notes.append(f"{len(left_out):,} scans have no pose and were left out: {left_out[0].name}")
     poses = []
-    if table and pairing.lines:
+    if table and link.lines:
         poses = stamped_poses(stamps, table.poses[list(lines.values())])
         if unused := len(table.poses) - len(lines):
             notes.append(f"{unused:,} poses have no scan; the rest were paired by name or number")
@@ -165,29 +167,25 @@ def _reading(scans: Scans, clouds: _Clouds, table: PoseTable | None, pairing: Pa
     elif table and table.stamps:
         poses = stamped_poses(table.stamps, table.poses)
     made = [clouds.of(scans.files[place], at) for place, at in zip(lines, stamps, strict=True)]
-    return Reading(made, poses, notes=notes)
+    return Interpretation(made, poses, notes=notes)
 
 
-def _described(reading: Reading, way: PoseReading, pairing: Pairing) -> Reading:
-    return replace(
-        reading,
-        notes=[*way.notes, *reading.notes],
-        name=" and ".join(filter(None, (way.name, pairing.name))),
-        flag=way.flag,
-        is_allowed=way.is_allowed,
-        is_guess=way.is_guess or pairing.is_guess,
+def _described(way: Interpretation, posed: PoseInterpretation, link: Association) -> Interpretation:
+    _, name, flag, notes, is_allowed, is_guess = posed.then(
+        PoseInterpretation(posed.table, link.name, "", tuple(way.notes), is_guess=link.is_guess)
     )
+    return replace(way, notes=notes, name=name, flag=flag, is_allowed=is_allowed, is_guess=is_guess)
 
 
-def _posed_readings(
+def _posed(
     run: SavedRun, options: SourceOptions, settings: IngestSettings, source: Source
-) -> list[Reading]:
-    ways = _pose_readings(run, options, settings, source)
+) -> list[Interpretation]:
+    ways = _pose_interpretations(run, options, settings, source)
     scans, times = _timed_scans(run, options, ways[0].table, source)
     if times:
         ways = [way._replace(table=replace(way.table, stamps=times, frames=None)) for way in ways]
     table, held = ways[0].table, len(scans.files)
-    found = pairings(scans, table, settings.max_pose_gap)
+    found = associations(scans, table, settings.max_pose_gap)
     if len(found) == 1:
         found = [found[0]._replace(name="")]
     missing = held - len(found[0].lines or scans.files)
@@ -195,8 +193,8 @@ def _posed_readings(
         source.warnings.append(f"only {held - missing:,} of the {held:,} scans have a pose")
     clouds = _Clouds(run, source)
     return [
-        _described(_reading(scans, clouds, way.table, pairing), way, pairing)
-        for pairing in found
+        _described(_interpretation(scans, clouds, way.table, link), way, link)
+        for link in found
         for way in ways
     ]
 
@@ -209,11 +207,11 @@ def folder_source(run: SavedRun, options: SourceOptions, settings: IngestSetting
         )
     if options.computes_poses:
         scans, _ = _timed_scans(run, options, None, source)
-        readings = [_reading(scans, _Clouds(run, source), None, Pairing(None, ""))]
+        ways = [_interpretation(scans, _Clouds(run, source), None, Association(None, ""))]
     else:
-        readings = _posed_readings(run, options, settings, source)
-    for reading in readings:
-        source.readings.append(
-            replace(reading, world_frame=settings.world_frame, in_world=run.in_world)
+        ways = _posed(run, options, settings, source)
+    for way in ways:
+        source.interpretations.append(
+            replace(way, world_frame=settings.world_frame, in_world=run.in_world)
         )
     return source

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from optmap_ros.sources.folders.scan_files import FieldReader
-from optmap_ros.sources.poses.pose_readings import PoseReading
+from optmap_ros.sources.poses.pose_interpretations import PoseInterpretation
 from optmap_ros.sources.poses.pose_table import PoseTable
 
 
@@ -18,7 +18,9 @@ class SavedRun:
     times: Path | None = None
     calib: Path | None = None
     is_numbered: bool = False  # Line n is for the scan numbered n, however many there are of each.
-    mounted: Callable[[PoseReading], list[PoseReading]] | None = None  # To the LiDAR's poses.
+    mounted: Callable[[PoseInterpretation], list[PoseInterpretation]] | None = (
+        None  # To the LiDAR's poses.
+    )
     read: FieldReader | None = None  # If not by the files' suffix.
     in_world: bool | None = None
     notes: tuple[str, ...] = ()

@@ -182,7 +182,7 @@ def _each_order(
 
 
 def read_poses(path: Path, quaternion_order: str | None = None) -> PoseTable:
-    """The one way to read a file where no scans can settle a doubt."""
+    """The one way to read a file where no scans can settle its quaternions' order."""
     tables, is_settled = read_each_order(path, quaternion_order)
     if not is_settled:
         raise OptMapError(

@@ -9,15 +9,15 @@ from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.geometry import invert
 from optmap_ros.sources.folders.layouts.plain import plain
 from optmap_ros.sources.folders.saved_run import SavedRun, first_file
-from optmap_ros.sources.poses.pose_readings import PoseReading, read_matrix
+from optmap_ros.sources.poses.pose_interpretations import PoseInterpretation, read_matrix
 
 _CALIBRATION = {"calib_cam_to_pose.txt": r"image_00\s*:", "calib_cam_to_velo.txt": r"(?=[-+.\d])"}
 
 
-def _mounted(homes: list[Path], reading: PoseReading) -> list[PoseReading]:
-    table, places = reading.table, [home / inner for home in homes for inner in ("calibration", "")]
+def _mounted(homes: list[Path], way: PoseInterpretation) -> list[PoseInterpretation]:
+    table, places = way.table, [home / inner for home in homes for inner in ("calibration", "")]
     if not (table.is_kitti and table.frames):  # The user's own poses.
-        return [reading]
+        return [way]
     camera_in_imu, camera_in_lidar = (
         read_matrix(file, label) if (file := first_file(places, name)) else None
         for name, label in _CALIBRATION.items()
@@ -29,9 +29,11 @@ def _mounted(homes: list[Path], reading: PoseReading) -> list[PoseReading]:
         )
     of_lidar = replace(table, poses=table.poses @ camera_in_imu @ invert(camera_in_lidar))
     note = "the poses were taken as the IMU's, and the LiDAR placed by KITTI-360's calibration"
-    as_they_are = PoseReading(table, "the poses as the LiDAR's", "--sensor-pose '0 0 0 0 0 0'")
-    steps = PoseReading(of_lidar, "the poses as the IMU's", notes=(note,)), as_they_are
-    return [reading.then(step) for step in steps]
+    as_they_are = PoseInterpretation(
+        table, "the poses as the LiDAR's", "--sensor-pose '0 0 0 0 0 0'"
+    )
+    steps = PoseInterpretation(of_lidar, "the poses as the IMU's", notes=(note,)), as_they_are
+    return [way.then(step) for step in steps]
 
 
 def kitti_360(folder: Path) -> SavedRun | None:

@@ -9,14 +9,14 @@ import numpy as np
 
 from optmap_ros.sources.folders.layouts.plain import plain
 from optmap_ros.sources.folders.saved_run import SavedRun, first_file
-from optmap_ros.sources.poses.pose_readings import PoseReading
+from optmap_ros.sources.poses.pose_interpretations import PoseInterpretation
 
 
-def _either_way_up(reading: PoseReading) -> list[PoseReading]:
+def _either_way_up(way: PoseInterpretation) -> list[PoseInterpretation]:
     """KISS-ICP turns the scans upright before it computes their poses."""
-    turned = replace(reading.table, poses=reading.table.poses @ np.diag([1.0, -1, -1, 1]))
+    turned = replace(way.table, poses=way.table.poses @ np.diag([1.0, -1, -1, 1]))
     flag = "--sensor-pose '0 0 0 3.14159265 0 0'"
-    return [reading, reading.then(PoseReading(turned, "the scans turned so that z is up", flag))]
+    return [way, way.then(PoseInterpretation(turned, "the scans turned so that z is up", flag))]
 
 
 def nclt(folder: Path) -> SavedRun | None:

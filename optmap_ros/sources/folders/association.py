@@ -29,7 +29,7 @@ class Scans(NamedTuple):
         return 0 < numbers[-1] - numbers[0] + 1 - len(numbers) <= max(2, len(numbers) // 10)
 
 
-class Pairing(NamedTuple):
+class Association(NamedTuple):
     lines: Lines | None  # None: by time.
     name: str
     is_guess: bool = False
@@ -64,7 +64,7 @@ def lines_from(first: int, scans: Scans, count: int) -> Lines:
     return {place: line for place, line in pairs if 0 <= line < count}
 
 
-def _by_name(scans: Scans, names: list[str]) -> Pairing:
+def _by_name(scans: Scans, names: list[str]) -> Association:
     keys = list(map(str, scans.files))
     if set(keys).isdisjoint(names):  # Not whole paths, or those of another machine.
         keys = [file.stem for file in scans.files]
@@ -77,10 +77,10 @@ def _by_name(scans: Scans, names: list[str]) -> Pairing:
             f"the poses are for files such as {names[0]}, but the scans are named like "
             f"{scans.files[0].name}"
         )
-    return Pairing(found, "each pose for the file that it names")
+    return Association(found, "each pose for the file that it names")
 
 
-def _by_frame(scans: Scans, table: PoseTable) -> list[Pairing]:
+def _by_frame(scans: Scans, table: PoseTable) -> list[Association]:
     if not table.frames or not scans.numbers or table.frames[-1] == len(table.frames) - 1:
         return []
     lines = {frame: line for line, frame in enumerate(table.frames)}
@@ -88,27 +88,27 @@ def _by_frame(scans: Scans, table: PoseTable) -> list[Pairing]:
     is_sure = scans.is_numbered or table.is_kitti  # Else they may be whole seconds.
     enough = 1 if scans.is_numbered else 0.9 * min(len(lines), len(scans.files))
     name = "each pose for the scan whose number it starts with"
-    return [Pairing(found, name, not is_sure)] if len(found) >= enough else []
+    return [Association(found, name, not is_sure)] if len(found) >= enough else []
 
 
-def _by_line(scans: Scans, count: int) -> list[Pairing]:
+def _by_line(scans: Scans, count: int) -> list[Association]:
     held, saved = len(scans.files), scans.saved if scans.is_numbered and scans.saved else count
-    in_order = Pairing({n: n for n in range(min(held, count))}, "the poses line by line")
+    in_order = Association({n: n for n in range(min(held, count))}, "the poses line by line")
     firsts = first_numbers(scans, saved)
     is_guess = len(firsts) > 1 and saved != held
     by_number = [
-        Pairing(lines_from(first, scans, count), f"the first pose for scan {first}", is_guess)
+        Association(lines_from(first, scans, count), f"the first pose for scan {first}", is_guess)
         for first in firsts
     ]
     if saved == held and (count == held or scans.is_numbered):
         if scans.numbers and scans.lacks_a_few:  # And as many poses at the end, perhaps.
             lines = lines_from(scans.numbers[0], scans, count)
-            return [in_order, Pairing(lines, f"the first pose for scan {scans.numbers[0]}")]
+            return [in_order, Association(lines, f"the first pose for scan {scans.numbers[0]}")]
         return [in_order]
     return [*by_number, in_order] if count == held else by_number
 
 
-def pairings(scans: Scans, table: PoseTable, max_gap: float) -> list[Pairing]:
+def associations(scans: Scans, table: PoseTable, max_gap: float) -> list[Association]:
     """The likeliest first."""
     if table.files:
         return [_by_name(scans, table.files)]
@@ -119,7 +119,7 @@ def pairings(scans: Scans, table: PoseTable, max_gap: float) -> list[Pairing]:
     if scans.stamps and table.stamps and not (by_frame and not by_frame[0].is_guess):
         found = _with_times(found, scans.stamps, table, max_gap)
     found = [p for n, p in enumerate(found) if all(p.lines != q.lines for q in found[:n])]
-    if found := [pairing for pairing in found if pairing.lines != {}]:
+    if found := [association for association in found if association.lines != {}]:
         return found
     remedy = "" if table.stamps else "a pose file with times and "
     raise OptMapError(
@@ -129,8 +129,8 @@ def pairings(scans: Scans, table: PoseTable, max_gap: float) -> list[Pairing]:
 
 
 def _with_times(
-    others: list[Pairing], stamps: list[int], table: PoseTable, max_gap: float
-) -> list[Pairing]:
+    others: list[Association], stamps: list[int], table: PoseTable, max_gap: float
+) -> list[Association]:
     assert table.stamps is not None
     times, count = np.array(stamps), len(table.poses)
     if count == len(stamps) and np.abs(times - table.stamps).max() <= _SAME_SCAN:
@@ -138,7 +138,7 @@ def _with_times(
     trajectory = Trajectory.of(table.stamps, table.poses)
     within, same = trajectory.at(times, max_gap)[1], trajectory.at(times, 0, _SAME_SCAN)[1]
     are_indices = table.frames == list(range(count))
-    by_time = Pairing(None, "scans and poses matched by time", are_indices and not others)
+    by_time = Association(None, "scans and poses matched by time", are_indices and not others)
     if not within.any():  # With no other way, the clocks may yet prove to be a constant apart.
         return others or [by_time]
     is_first = within.all() or count != len(stamps) or same.mean() > 0.5

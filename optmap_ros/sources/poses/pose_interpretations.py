@@ -19,8 +19,8 @@ from optmap_ros.sources.text_files import TextTable, cells_of, read_lines
 _HBA_POSES = "pose.json"
 
 
-class PoseReading(NamedTuple):
-    """But for the table, its fields are those of a `Reading`."""
+class PoseInterpretation(NamedTuple):
+    """But for the table, its fields are those of a `Interpretation`."""
 
     table: PoseTable
     name: str = ""
@@ -29,9 +29,9 @@ class PoseReading(NamedTuple):
     is_allowed: bool = True
     is_guess: bool = False
 
-    def then(self, step: "PoseReading") -> "PoseReading":
+    def then(self, step: "PoseInterpretation") -> "PoseInterpretation":
         """This choice and a further one, which was made on its table."""
-        return PoseReading(
+        return PoseInterpretation(
             step.table,
             " and ".join(filter(None, (self.name, step.name))),
             " ".join(filter(None, (self.flag, step.flag))),
@@ -53,7 +53,7 @@ def read_matrix(path: Path, label: str) -> Array | None:
     return None
 
 
-def _orders(path: Path, stated: str | None) -> list[PoseReading]:
+def _orders(path: Path, stated: str | None) -> list[PoseInterpretation]:
     tables, is_settled = read_each_order(path, stated)
     orders = list(tables)
     if not is_settled and path.name.lower() == _HBA_POSES:
@@ -61,7 +61,7 @@ def _orders(path: Path, stated: str | None) -> list[PoseReading]:
     elif not is_settled:  # Most sensors stay upright, and the wrong order turns yaw into roll.
         orders.sort(key=lambda order: -tables[order].poses[:, 2, 2].mean())
     return [
-        PoseReading(
+        PoseInterpretation(
             tables[order],
             order and f"the quaternions as {' '.join(order)}",
             order and f"--quaternion-order {order}",
@@ -83,15 +83,17 @@ def _seem_of_camera(table: PoseTable, lidar_in_camera: Array) -> bool:
     return bool(as_camera) if as_camera != as_lidar else table.is_kitti
 
 
-def _frames(table: PoseTable, calib: Path, lidar: Array, is_stated: bool) -> list[PoseReading]:
+def _frames(
+    table: PoseTable, calib: Path, lidar: Array, is_stated: bool
+) -> list[PoseInterpretation]:
     # The world's axes become the LiDAR's too, so that z is up.
-    converted = PoseReading(
+    converted = PoseInterpretation(
         replace(table, poses=invert(lidar) @ table.poses @ lidar),
         f"the poses as a camera's, converted with {calib.name}",
         f"--calib {calib}",
         (f"the poses were taken as KITTI camera poses, and converted with {calib}",),
     )
-    plain = PoseReading(
+    plain = PoseInterpretation(
         table,
         f"the poses as the LiDAR's, without {calib.name}",
         "--calib none",
@@ -101,20 +103,20 @@ def _frames(table: PoseTable, calib: Path, lidar: Array, is_stated: bool) -> lis
     return [converted, plain] if is_stated or _seem_of_camera(table, lidar) else [plain, converted]
 
 
-def pose_readings(
+def pose_interpretations(
     path: Path, options: SourceOptions, found_calib: Path | None = None
-) -> list[PoseReading]:
+) -> list[PoseInterpretation]:
     """The likeliest first. `found_calib` is a calib.txt that lies beside the scans."""
-    readings, calib = _orders(path, options.quaternion_order), options.calib or found_calib
+    ways, calib = _orders(path, options.quaternion_order), options.calib or found_calib
     if calib is None or (calib.name == "none" and not calib.exists()):
-        return readings
+        return ways
     lidar = read_matrix(calib, r"(Tr|Tr_velo_to_cam)\s*:")
     if lidar is None:
         if options.calib:
             raise OptMapError(f"{calib} has no `Tr:` line, the LiDAR in the camera's frame")
-        return readings
+        return ways
     return [
-        reading.then(frame)
-        for reading in readings
-        for frame in _frames(reading.table, calib, lidar, bool(options.calib))
+        way.then(frame)
+        for way in ways
+        for frame in _frames(way.table, calib, lidar, bool(options.calib))
     ]

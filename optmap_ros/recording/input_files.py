@@ -1,0 +1,60 @@
+"""A bag or a folder of scans, opened and interpreted, with no store."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.files import PathLike, user_path
+from optmap_ros.core.progress import Progress
+from optmap_ros.core.settings import IngestSettings
+from optmap_ros.recording.intake import Intake
+from optmap_ros.recording.interpreting.choice import Chosen, choose_interpretation
+from optmap_ros.sources.messages import Cloud, StampedPose
+from optmap_ros.sources.opening import open_source
+from optmap_ros.sources.poses.kiss_odometry import KissOdometry
+from optmap_ros.sources.source import Source, SourceOptions
+
+
+class Input:
+    def __init__(self, source: Source, settings: IngestSettings, kiss: KissOdometry | None) -> None:
+        first = Chosen(source.interpretations[0], [])
+        self.chosen, notes, self.fault = first if kiss else choose_interpretation(source, settings)
+        self.source, self.settings, self._kiss = source, settings, kiss
+        self.notes, self.warnings = [*source.notes, *notes, *self.chosen.notes], source.warnings
+        self.computes_poses = bool(kiss)
+
+    def intake(self) -> Intake:
+        transforms = self.source.transforms
+        return Intake.ahead_of(self.chosen, transforms, self.settings, self.computes_poses)
+
+    def messages(
+        self, progress: Progress, label: str, finds_raw: Callable[[], bool]
+    ) -> Iterable[Cloud | StampedPose]:
+        """For the intake. `finds_raw` tells whether the sweeps have proved to need deskewing."""
+        clouds = progress(self.chosen.clouds, len(self.chosen.clouds), label)
+        return self._kiss.posing(clouds, finds_raw) if self._kiss else clouds
+
+
+@contextmanager
+def open_input(
+    source: PathLike,
+    poses: PathLike | None = None,
+    times: PathLike | None = None,
+    calib: PathLike | None = None,
+    quaternion_order: str | None = None,
+    world_frame: str | None = None,
+    odometry: str | None = None,
+    **settings: Any,
+) -> Iterator[Input]:
+    """The arguments are those of `ingest`."""
+    stated = IngestSettings(world_frame=world_frame or "", **settings)
+    if odometry not in (None, "kiss-icp"):
+        raise OptMapError(f"odometry must be kiss-icp, not {odometry!r}")
+    if odometry and (poses or stated.cloud_frame == "world"):
+        raise OptMapError("--odometry is for sensor-frame scans with no --poses")
+    kiss = KissOdometry() if odometry else None
+    poses, times, calib = (user_path(file) if file else None for file in (poses, times, calib))
+    options = SourceOptions(poses, times, calib, quaternion_order, bool(kiss))
+    with open_source(user_path(source), options, stated) as opened:
+        yield Input(opened, stated, kiss)
