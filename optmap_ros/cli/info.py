@@ -26,6 +26,7 @@ def _shown(value: Any) -> str:
 @json_option
 def command(store: Path, verifies: bool, run: int, as_json: bool) -> None:
     """Show what a store holds."""
+    from optmap_ros.store.damage import REMEDY
     from optmap_ros.store.summary import info, verify
 
     summary = asdict(info(store, run))
@@ -35,5 +36,5 @@ def command(store: Path, verifies: bool, run: int, as_json: bool) -> None:
     if damaged := summary.get("damaged"):
         raise OptMapError(
             f"{len(damaged)} scans are damaged, the first at {damaged[0]:.3f} s; "
-            "queries leave them out"
+            f"queries leave them out; {REMEDY}"
         )

@@ -1,7 +1,8 @@
 """Changing a finished store: corrected poses, and descriptors from other weights."""
 
 from collections import defaultdict
-from contextlib import closing
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -11,43 +12,33 @@ from optmap_ros.core.files import PathLike, user_path
 from optmap_ros.core.geometry import invert, separation
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.settings import IngestSettings
-from optmap_ros.core.stamps import show
 from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.recording.checking.auditor import BASELINE
 from optmap_ros.recording.checking.store_check import find_doubts
 from optmap_ros.select.reduced_set import Reducer
 from optmap_ros.select.spacing import metres_moved
 from optmap_ros.sources.poses.pose_files import read_poses, read_times
-from optmap_ros.store import codec
-from optmap_ros.store.doubts import doubts_in
-from optmap_ros.store.index import read_meta, require_index, save_reducer, snapshot, unpack_poses
+from optmap_ros.store.damage import damage_in
+from optmap_ros.store.doubts import UNCHECKED, doubts_in
+from optmap_ros.store.index import exported_scans, meta_of, save_reducer
 from optmap_ros.store.loop_closure import KEYFRAME_TOLERANCE
-from optmap_ros.store.point_files import Location, read_block
 from optmap_ros.store.runs import named_run
 from optmap_ros.store.scan_rows import StoredScans
-from optmap_ros.store.writer import StoreWriter
+from optmap_ros.store.writer import StoreWriter, existing_store
 
-_RESAMPLED_AT_ONCE = 64
 _DOUBTS_LISTED = 5
 
 
-def _open_existing(store: PathLike, run: int) -> "closing[StoreWriter]":
-    return closing(StoreWriter(require_index(named_run(user_path(store), run)).parent))
-
-
-def settle(writer: StoreWriter, has_moved: bool, progress: Progress = silently) -> None:
-    """After a correction: new voxel samples, and the check anew, as its poses may be any better."""
-    batches = range(0, writer.stale_count(), _RESAMPLED_AT_ONCE)
-    for _ in progress(batches, len(batches), "Refreshing voxel samples"):
-        writer.resample(_RESAMPLED_AT_ONCE)
-    if has_moved:
+def settle(writer: StoreWriter, has_moved: bool = False, progress: Progress = silently) -> None:
+    """Finish what a correction has left to do, in this process or in one that was killed."""
+    if has_moved or any(doubt.cause == UNCHECKED for doubt in doubts_in(writer.meta)):
         writer.meta["doubts"] = find_doubts(StoredScans(writer.folder), progress)
         writer.commit()
+    writer.resample_all(progress)
 
 
 def warnings_on(store: PathLike, run: int = 0) -> list[str]:
-    with snapshot(named_run(user_path(store), run)) as index:
-        doubts = doubts_in(read_meta(index))
+    doubts = doubts_in(meta_of(named_run(user_path(store), run)))
     lines = [f"suspect scans {doubt}" for doubt in doubts[:_DOUBTS_LISTED]]
     return lines + [
         f"and {len(doubts) - len(lines)} more stretches, which `optmap check` lists"
@@ -90,23 +81,22 @@ def correct(
 ) -> int:
     """Move the scans onto a loop-closed trajectory, and return how many moved.
 
-    Without `poses`, only finishes refreshing the voxel samples after an earlier correction.
+    Without `poses`, only finishes an earlier correction: its check and its voxel samples.
     """
-    with _open_existing(store, run) as writer:
+    with existing_store(named_run(user_path(store), run)) as writer:
         if poses is not None:
             table = read_poses(user_path(poses), quaternion_order)
             stamps = table.stamps if times is None else read_times(user_path(times))
             if stamps is None or len(stamps) != len(table.poses):
                 raise OptMapError(f"give the times of the {len(table.poses)} poses with --times")
-            writer.correct(
-                _of_the_body(Trajectory.of(stamps, table.poses), StoredScans(writer.folder))
-            )
+            keyframes = _of_the_body(Trajectory.of(stamps, table.poses), StoredScans(writer.folder))
+            writer.correct(keyframes, needs_check=True)
         moved = writer.commit()
         if moved is None:
             raise OptMapError(
                 f"no time in {poses} falls among the store's scans; `optmap info` shows theirs"
             )
-        settle(writer, moved > 0, progress)
+        settle(writer, progress=progress)
         return moved
 
 
@@ -123,36 +113,28 @@ def redescribe(
     from optmap_ros.descriptor.describer import Describer
 
     describer = Describer(user_path(weights) if weights else None, device)
-    with _open_existing(store, run) as writer, writer.transaction():
+    reducers = defaultdict[int, Reducer](Reducer)
+
+    def described(stored: StoredScans, threshold: float) -> Iterator[tuple[int, Array, Any]]:
+        # An export's weights stand for scans that it does not hold, so they cannot be made anew.
+        exported = exported_scans(stored.meta, stored.ids.max(initial=0))
+        for row in progress(range(len(stored)), len(stored), "Describing"):
+            try:
+                descriptor, verdict = describer.describe(stored.points(row)), None
+            except DamagedScanError as error:
+                raise OptMapError(f"cannot describe: {damage_in(stored.folder, True)}") from error
+            if stored.ids[row] > exported:
+                sensor, pose = int(stored.sensors[row]), stored.odometry[row]
+                reducers[sensor], verdict = reducers[sensor].after(descriptor, pose, threshold)
+            yield int(stored.ids[row]), descriptor, verdict
+
+    with existing_store(named_run(user_path(store), run)) as writer, writer.transaction():
         if reduction_threshold is None:
             default = IngestSettings.reduction_threshold
             reduction_threshold = writer.meta.get("reduction_threshold", default)
         threshold = IngestSettings(reduction_threshold=reduction_threshold).reduction_threshold
-        rows = writer.index.execute(
-            "SELECT id, sensor, stamp, odometry, segment, start, length, checksum FROM scans "
-            "WHERE points ORDER BY id"
-        ).fetchall()
-        reducers = defaultdict[int, Reducer](Reducer)
-        for scan, sensor, stamp, pose, *location in progress(rows, len(rows), "Describing"):
-            try:
-                points = codec.decode(read_block(writer.folder, Location(*location)))
-            except DamagedScanError as error:
-                raise OptMapError(
-                    f"cannot describe the scan at {show(stamp)} s: {error}"
-                ) from error
-            descriptor = describer.describe(points)
-            reducers[sensor], verdict = reducers[sensor].after(
-                descriptor, unpack_poses([pose])[0], threshold
-            )
-            writer.index.execute(
-                "UPDATE scans SET step = ?, weight = ?, reduced = ? WHERE id = ?", (*verdict, scan)
-            )
-            writer.index.execute(
-                "UPDATE descriptors SET descriptor = ? WHERE id = ?",
-                (descriptor.astype("<f4").tobytes(), scan),
-            )
+        writer.set_descriptors(described(StoredScans(writer.folder), threshold))
         for sensor, reducer in reducers.items():
             save_reducer(writer.meta, sensor, reducer.saved())
-        writer.meta["weights"] = describer.identity
-        writer.meta.update(reduction_threshold=threshold, revision=writer.meta["revision"] + 1)
+        writer.meta.update(weights=describer.identity, reduction_threshold=threshold)
     return describer.identity

@@ -19,8 +19,9 @@ from optmap_ros.descriptor.weights import included_weights
 from optmap_ros.recording.scan import Scan
 from optmap_ros.select.reduced_set import Reducer
 from optmap_ros.store.catalog import SAVED_FROM, Catalog
-from optmap_ros.store.index import pack_pose, reducer_in, save_reducer, unpack_poses
-from optmap_ros.store.writer import NewScan, StoreWriter
+from optmap_ros.store.index import exported_scans, reducer_in, save_reducer
+from optmap_ros.store.packing import ScanRecord
+from optmap_ros.store.writer import StoreWriter
 
 COMMIT_INTERVAL = 0.4  # Seconds. A power cut loses this and the time that a sync takes.
 
@@ -54,11 +55,12 @@ class Recording:
                 "give those weights, or run `optmap redescribe` on it"
             )
         meta.update(weights=identity, reduction_threshold=self._settings.reduction_threshold)
+        if exported := exported_scans(meta, len(self.writer)):
+            meta["exported"] = exported
         self._reducers: dict[int, Reducer] = {}  # Each sensor has a path of its own.
         self._first_own = len(self.writer) + 1
         self._last_commit = time.monotonic()
-        newest = self.writer.index.execute("SELECT mount FROM scans ORDER BY id DESC LIMIT 1")
-        self._mount = unpack_poses(newest.fetchone() or [pack_pose(np.eye(4))])[0]
+        self._mount = self.writer.newest_mount
 
     @property
     def folder(self) -> Path:
@@ -79,8 +81,7 @@ class Recording:
             return
         self._mount = np.array(mount, np.float64)
         self.commit()
-        with self.writer.transaction():
-            self.writer.index.execute("UPDATE scans SET mount = ?", (pack_pose(self._mount),))
+        self.writer.set_every_mount(self._mount)
 
     def add(self, stamp: int, points: Array, pose: Array, in_world: bool = False) -> None:
         """Store n x 3 or n x 4 points, given the sensor's 4 x 4 pose and a stamp in nanoseconds.
@@ -94,16 +95,14 @@ class Recording:
         self.add_scan(Scan(stamp, measured, pose, self._mount))
 
     def sensor_number(self, name: str) -> int:
-        """A folder's scans name no sensor, nor do a format 1 store's: they are the first one's."""
-        names = self.writer.meta.get("sensors", [""])
-        return names.index(name) if name in names else len(names) if name and names[0] else 0
+        return self.writer.sensor_number(name)
 
     def odometry_at(self, stamp: int, sensor: str) -> Array | None:
-        return self.writer.odometry_at(stamp, self.sensor_number(sensor))
+        return self.writer.odometry_at(stamp, sensor)
 
     def add_scan(self, scan: Scan) -> None:
         meta, sensor = self.writer.meta, self.sensor_number(scan.sensor)
-        if self.writer.odometry_at(scan.stamp, sensor) is not None:
+        if self.odometry_at(scan.stamp, scan.sensor) is not None:
             raise RejectedScanError(
                 "duplicate", f"the scan at {show(scan.stamp)} s is already stored"
             )
@@ -112,34 +111,25 @@ class Recording:
             descriptor = self.describer.describe(scan.points)
         reducer = self._reducers.get(sensor) or Reducer.restored(reducer_in(meta, sensor))
         reducer, verdict = reducer.after(descriptor, scan.pose, self._settings.reduction_threshold)
-        kept = scan.points if verdict.reduced or not self._settings.reduced_only else None
+        is_kept = verdict.reduced or not self._settings.reduced_only
+        points = (scan.packed or scan.points) if is_kept else None
         self.writer.append(
-            NewScan(
-                scan.stamp, scan.pose, kept, descriptor, *verdict, sensor, scan.mount, scan.packed
-            )
+            ScanRecord(scan.stamp, scan.pose, points, descriptor, *verdict, scan.sensor, scan.mount)
         )
         self._reducers[sensor] = reducer
-        if scan.sensor:
-            meta["sensors"] = [
-                *meta.get("sensors", [])[:sensor],
-                scan.sensor,
-                *meta.get("sensors", [])[sensor + 1 :],
-            ]
 
     def remount(self, sensor: str, mount: Array) -> int:
         """Move the committed scans that this recording has added of a sensor. Returns how many."""
-        if sensor not in self.writer.meta.get("sensors", []):
-            return 0
-        return self.writer.remount(self.sensor_number(sensor), mount, self._first_own)
+        return self.writer.remount(sensor, mount, self._first_own)
 
-    def correct(self, keyframes: Trajectory, frame: str = "") -> None:
+    def correct(self, keyframes: Trajectory, frame: str = "", needs_check: bool = False) -> None:
         """Follow a loop-closed trajectory from the next commit on. Maps are then in its frame."""
         known = self.writer.meta.get("corrected_frame")
         if known and frame and known != frame:
             raise RejectedScanError(
                 "other_frame", f"the Path is in the frame {frame!r}, but was in {known!r} before"
             )
-        self.writer.correct(keyframes, frame)
+        self.writer.correct(keyframes, frame, needs_check)
 
     @property
     def commit_is_due(self) -> bool:

@@ -3,11 +3,11 @@
 import math
 import shutil
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 
-from optmap_ros.core.errors import OptMapError, RejectedScanError
+from optmap_ros.core.errors import RejectedScanError
 from optmap_ros.core.limits import MB
 from optmap_ros.core.settings import IngestSettings, RecorderSettings
 from optmap_ros.core.stamps import SECOND
@@ -24,6 +24,7 @@ from optmap_ros.store.runs import (
 )
 from optmap_ros.store.summary import bytes_on_disk, info
 from optmap_ros.store.thinning import give_up_points
+from optmap_ros.store.writer import naming_failures
 
 _THINNED_FROM = 0.9  # Of the bound. The rest is for the index, which keeps every pose.
 _INDEX_SLACK = 1.05  # So that a store that is already at its bound can begin to thin itself.
@@ -77,20 +78,12 @@ def _run_to_write(root: Path, settings: RecorderSettings) -> Path:
     return root if settings.store and not (root / RUNS_FOLDER).exists() else next_run(root)
 
 
-@contextmanager
-def _naming_failures(root: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise OptMapError(f"cannot write to the store {root}: {error.strerror}") from error
-
-
 class LiveRuns(Runs):
     """`current` gives the settings as they now are."""
 
     def __init__(self, root: Path, current: Callable[[], RecorderSettings]) -> None:
         self._current, settings = current, current()
-        with ExitStack() as resources, _naming_failures(root):
+        with ExitStack() as resources, naming_failures(root):
             if settings.store and not root.exists():
                 ensure_store(root)
             root.mkdir(parents=True, exist_ok=True)
@@ -144,7 +137,7 @@ class LiveRuns(Runs):
             raise RejectedScanError(
                 "store_full", f"the store has reached {name} ({getattr(settings, name):g} MB)"
             )
-        with _naming_failures(writer.folder):
+        with naming_failures(writer.folder):
             free = shutil.disk_usage(writer.folder).free
         if free - size < settings.min_free_mb * MB:
             raise RejectedScanError(

@@ -2,9 +2,10 @@
 
 import shutil
 import sqlite3
+import threading
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,22 +21,25 @@ from optmap_ros.store.doubts import Doubt, covered_by, doubts_in
 from optmap_ros.store.folder import is_being_written, lock
 from optmap_ros.store.index import (
     frame_of,
+    meta_of,
+    newest_id,
     read_meta,
     reducer_in,
-    sensor_column,
+    rig_columns,
     snapshot,
     unpack_poses,
 )
 from optmap_ros.store.mapped_file import map_arrays, write_arrays
+from optmap_ros.store.packing import Packed, ScanRecord
 from optmap_ros.store.point_files import Location, read_block
 
 CATALOG_FILE = "catalog.cache"
 SAVED_FROM = 2000  # Scans. Fewer are read from the index in a moment.
-_SAVED_LAYOUT = 2
+_SAVED_LAYOUT = 3
 _SPARED_BYTES = 2 * 10**9  # Of the disk, which a derived file may not take.
 _SAMPLES_IN_MEMORY = 90_000_000  # Past this, each scan keeps fewer.
 _SCANS = """
-SELECT {sensor}, stamp, pose, step, weight, reduced, descriptor, voxels, hashes,
+SELECT {rig}, stamp, pose, step, weight, reduced, descriptor, voxels, hashes,
        points, segment, start, length, checksum
 FROM scans JOIN descriptors USING (id) JOIN samples USING (id) WHERE {which} ORDER BY id
 """
@@ -46,7 +50,7 @@ class _OutdatedError(Exception):
 
 
 def _scans(index: sqlite3.Connection, which: str) -> sqlite3.Cursor:
-    return index.execute(_SCANS.format(sensor=sensor_column(index), which=which))
+    return index.execute(_SCANS.format(rig=rig_columns(index), which=which))
 
 
 def _fingerprint(index: sqlite3.Connection, last_id: int, samples_per_scan: int) -> str:
@@ -58,7 +62,7 @@ def _fingerprint(index: sqlite3.Connection, last_id: int, samples_per_scan: int)
 
 
 @dataclass
-class Source:
+class LoadedStore:
     folder: Path
     placement: Array | None = None  # From this store's frame to the shared one.
     meta: dict[str, Any] = field(default_factory=dict)
@@ -67,16 +71,16 @@ class Source:
     stale_scans: int = 0
 
 
-class Catalog:
-    """Rows are in recording order, and cover the scans whose points are stored."""
+class _Loader:
+    """The columns as they grow. Rows are only appended, so snapshots can share them."""
 
-    def __init__(self, folders: Sequence[Path], placements: Sequence[Array | None] = ()) -> None:
+    def __init__(self, folders: Sequence[Path], placements: Sequence[Array | None]) -> None:
         self._origins = list(zip(folders, placements or [None] * len(folders), strict=True))
+        self._lock = threading.RLock()
         self._clear()
-        self.refresh()
 
     def _clear(self) -> None:
-        self.sources = [Source(*origin) for origin in self._origins]
+        self.sources = [LoadedStore(*origin) for origin in self._origins]
         self.samples = SampleTable()
         self.damaged: set[int] = set()
         self._saved_id = 0  # The last scan that saving has been done or tried for.
@@ -84,6 +88,7 @@ class Catalog:
         self._columns = {
             "stamps": Column(np.int64),
             "poses": Column(np.float64, 4, 4),
+            "mounts": Column(np.float64, 4, 4),
             "positions": Column(np.float64, 3),
             "descriptors": Column(np.float32, DESCRIPTOR_SIZE),
             "steps": Column(np.float64),
@@ -94,87 +99,49 @@ class Catalog:
             "source_of": Column(np.int32),
             "sensor_of": Column(np.int32),
         }
-        self._publish()
 
-    def _publish(self) -> None:
-        values = {name: column.values for name, column in self._columns.items()}
-        self.stamps, self.poses = values["stamps"], values["poses"]
-        self.positions, self.descriptors = values["positions"], values["descriptors"]
-        self.steps, self.counts = values["steps"], values["counts"]
-        self.locations, self.source_of = values["locations"], values["source_of"]
-        self.weights, self.reduced = values["weights"].copy(), values["reduced"].copy()
-        self.sensor_of = values["sensor_of"]
-        for source in self.sources:  # The newest scan is a provisional member of the reduced set.
-            for sensor, row in source.last_rows.items():
-                self.reduced[row] = True
-                self.weights[row] += reducer_in(source.meta, sensor).get("pending_weight", 0.0)
-        self.suspect = np.zeros(len(self), bool)
-        self.doubts: list[tuple[Doubt, Array]] = []  # Each with the rows that it covers.
+    def _contents(self) -> dict[str, Any]:
+        """The fields of a `Catalog`."""
+        arrays = {name: column.values for name, column in self._columns.items()}
+        stamps, doubts = arrays["stamps"], []
+        weights, reduced = arrays["weights"].copy(), arrays["reduced"].copy()
+        suspect = np.zeros(len(stamps), bool)
         for number, source in enumerate(self.sources):
+            for sensor, row in source.last_rows.items():  # A provisional member of the reduced set.
+                reduced[row] = True
+                weights[row] += reducer_in(source.meta, sensor).get("pending_weight", 0.0)
             for doubt in doubts_in(source.meta):
-                covered = covered_by(doubt, source.meta, self.stamps, self.sensor_of)
-                self.doubts.append((doubt, np.flatnonzero(covered & (self.source_of == number))))
-                self.suspect[self.doubts[-1][1]] = True
+                covered = covered_by(doubt, source.meta, stamps, arrays["sensor_of"])
+                doubts.append((doubt, np.flatnonzero(covered & (arrays["source_of"] == number))))
+                suspect[doubts[-1][1]] = True
+        arrays.update(weights=weights, reduced=reduced, suspect=suspect)
+        for array in arrays.values():
+            array.flags.writeable = False
+        sources = tuple(map(replace, self.sources))
+        shared = {"samples": self.samples, "damaged": self.damaged, "_loader": self}
+        return {**arrays, **shared, "sources": sources, "doubts": tuple(doubts)}
 
-    @property
-    def trusted_positions(self) -> Array:
-        """Those of the scans that are not suspect, unless all are."""
-        is_mixed = self.suspect.any() and not self.suspect.all()
-        return self.positions[~self.suspect] if is_mixed else self.positions
-
-    def is_outdated(self) -> bool:
-        """Whether a writer has changed rows that are loaded."""
-        for source in self.sources:
-            with snapshot(source.folder) as index:
-                if read_meta(index)["revision"] != source.meta["revision"]:
-                    return True
-        return False
-
-    def __len__(self) -> int:
-        return len(self.stamps)
-
-    @property
-    def frame(self) -> str:
-        unmoved = [source for source in self.sources if source.placement is None]
-        return str(frame_of(unmoved[0].meta) or "map") if unmoved else "map"
-
-    @property
-    def weights_identities(self) -> set[str]:
-        return {source.meta["weights"] for source in self.sources if source.last_id}
-
-    @property
-    def weights_identity(self) -> str | None:
-        """Raises if the stores' descriptors come from different networks."""
-        identities = self.weights_identities
-        if len(identities) > 1:
-            raise OptMapError(
-                f"the stores were described with the weights {' and '.join(sorted(identities))}; "
-                "run `optmap redescribe` on them with one weights file"
-            )
-        return next(iter(identities), None)
-
-    def refresh(self, reload: bool = True) -> None:
-        """Catch up with the writers: at the cost of the new scans alone, unless old ones changed.
-
-        With `reload` false, a change to old scans leaves the catalog as it was.
-        """
-        try:
-            for number, source in enumerate(self.sources):
-                with snapshot(source.folder) as index:
-                    self._read_new_scans(index, number)
-                    self._save_if_finished(index)
-        except _OutdatedError:
-            if reload:
+    def load(self, reload: bool = True) -> dict[str, Any]:
+        """The fields of a `Catalog` as of now; none if old rows changed and `reload` is false."""
+        with self._lock:
+            try:
+                for number, source in enumerate(self.sources):
+                    with snapshot(source.folder) as index:
+                        self._read_new_scans(index, number)
+                        self._save_if_finished(index)
+            except _OutdatedError:
+                if not reload:
+                    return {}
                 self._clear()
-                self.refresh()
-        except BaseException:
-            self._clear()
-            raise
-        self._publish()
+                return self.load()
+            except BaseException:
+                self._clear()
+                raise
+            return self._contents()
 
     def _read_new_scans(self, index: sqlite3.Connection, number: int) -> None:
         source, meta = self.sources[number], read_meta(index)
-        (newest,) = index.execute("SELECT ifnull(max(id), 0) FROM scans").fetchone()
+        newest = newest_id(index)
         allowance = _SAMPLES_IN_MEMORY // (len(self.sources) * max(newest, 1))
         keep = min(SAMPLES_PER_SCAN, 1 << max(6, allowance.bit_length() - 1))
         if source.last_id and (
@@ -233,8 +200,8 @@ class Catalog:
 
     def _append(self, rows: list[Any], number: int) -> None:
         source = self.sources[number]
-        sensors, stamps, pose_blobs, steps, weights, reduced, *rest = zip(*rows, strict=True)
-        descriptors, voxels, hashes, counts, *at = rest
+        sensors, mounts, stamps, pose_blobs, steps, weights, *rest = zip(*rows, strict=True)
+        reduced, descriptors, voxels, hashes, counts, *at = rest
         poses, locations = unpack_poses(pose_blobs), np.array(at).T
         samples = [
             VoxelSample(count, np.frombuffer(blob, "<u4"))
@@ -253,6 +220,7 @@ class Catalog:
         for name, values in {
             "stamps": stamps,
             "poses": poses,
+            "mounts": unpack_poses(mounts),
             "positions": poses[:, :3, 3],
             "descriptors": np.frombuffer(b"".join(descriptors), "<f4").reshape(len(rows), -1),
             "steps": steps,
@@ -266,6 +234,102 @@ class Catalog:
             self._columns[name].extend(values)
         first = len(self._columns["stamps"]) - len(rows)
         source.last_rows.update(zip(sensors, range(first, first + len(rows)), strict=True))
+
+
+class Catalog:
+    """An immutable snapshot. Rows are in recording order, of the scans whose points are stored."""
+
+    sources: tuple[LoadedStore, ...]
+    source_of: Array
+    sensor_of: Array
+    stamps: Array
+    poses: Array
+    positions: Array
+    mounts: Array
+    descriptors: Array
+    steps: Array
+    weights: Array
+    reduced: Array
+    counts: Array
+    locations: Array
+    suspect: Array
+    doubts: tuple[tuple[Doubt, Array], ...]  # Each with the rows that it covers.
+    # Later snapshots of the same rows share these two, and only add to them.
+    samples: SampleTable
+    damaged: set[int]  # The rows that readers have found so.
+    _loader: _Loader
+
+    def __init__(self, folders: Sequence[Path], placements: Sequence[Array | None] = ()) -> None:
+        vars(self).update(_Loader(folders, placements).load())
+
+    def _with(self, **fields: Any) -> "Catalog":
+        other = object.__new__(Catalog)
+        vars(other).update(vars(self), **fields)
+        return other
+
+    def refreshed(self, reload: bool = True) -> "Catalog":
+        """The stores as they now are: at the cost of the new scans alone, unless old ones changed.
+
+        With `reload` false, a change to old scans gives the catalog as it was. Any thread may call.
+        """
+        return self._with(**self._loader.load(reload))
+
+    def refresh(self, reload: bool = True) -> None:
+        vars(self).update(self._loader.load(reload))
+
+    def with_poses(self, rows: Array, poses: Array) -> "Catalog":
+        every = self.poses.copy()
+        every[rows] = poses
+        every.flags.writeable = False
+        return self._with(poses=every, positions=every[:, :3, 3])
+
+    def is_outdated(self) -> bool:
+        """Whether a writer has changed rows that are loaded."""
+        return any(meta_of(s.folder)["revision"] != s.meta["revision"] for s in self.sources)
+
+    def __len__(self) -> int:
+        return len(self.stamps)
+
+    @property
+    def trusted_positions(self) -> Array:
+        """Those of the scans that are not suspect, unless all are."""
+        is_mixed = self.suspect.any() and not self.suspect.all()
+        return self.positions[~self.suspect] if is_mixed else self.positions
+
+    @property
+    def frame(self) -> str:
+        unmoved = [source for source in self.sources if source.placement is None]
+        return str(frame_of(unmoved[0].meta) or "map") if unmoved else "map"
+
+    @property
+    def weights_identities(self) -> set[str]:
+        return {source.meta["weights"] for source in self.sources if source.last_id}
+
+    @property
+    def weights_identity(self) -> str | None:
+        """Raises if the stores' descriptors come from different networks."""
+        identities = self.weights_identities
+        if len(identities) > 1:
+            raise OptMapError(
+                f"the stores were described with the weights {' and '.join(sorted(identities))}; "
+                "run `optmap redescribe` on them with one weights file"
+            )
+        return next(iter(identities), None)
+
+    def record(self, row: int) -> ScanRecord:
+        """The whole scan, for another store, whose odometry its present pose becomes."""
+        block, meta = self.block(row), self.sources[self.source_of[row]].meta
+        return ScanRecord(
+            int(self.stamps[row]),
+            self.poses[row],
+            Packed(bytearray(block.data)) if codec.is_compressed(block) else codec.decode(block),
+            self.descriptors[row],
+            float(self.steps[row]),
+            float(self.weights[row]),
+            bool(self.reduced[row]),
+            meta.get("sensors", [""])[self.sensor_of[row]],
+            self.mounts[row],
+        )
 
     def block(self, row: int, scratch: Array | None = None) -> Array:
         folder = self.sources[self.source_of[row]].folder

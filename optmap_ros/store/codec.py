@@ -190,9 +190,20 @@ def decode_into(block: Array, pose: Array, out: Array) -> None:
     _restore_far(block[end:].copy().view(_FAR), np.array(pose, np.float64, order="C"), out)
 
 
+def _count_field(block: Array | bytearray) -> int:
+    return int.from_bytes(bytes(block[:4]), "little")
+
+
+def count_in(block: Array | bytearray) -> int:
+    return _count_field(block) % _COMPRESSED
+
+
+def is_compressed(block: Array) -> bool:
+    return _count_field(block) >= _COMPRESSED
+
+
 def decode(block: Array) -> Array:
     """The points in the sensor frame."""
-    count = int(block[: _HEADER.itemsize].view(_HEADER)["points"][0]) % _COMPRESSED
-    points = np.empty((count, 4), np.float32)
+    points = np.empty((count_in(block), 4), np.float32)
     decode_into(block, np.eye(4), points)
     return points

@@ -1,4 +1,4 @@
-"""Keeping the stored poses in step with the newest corrected trajectory."""
+"""Keeping the stored poses in step with the newest corrected trajectory or optimisation."""
 
 import sqlite3
 
@@ -17,6 +17,55 @@ _CONTEXT = 5 * SECOND
 _EARLIEST = -(2**62)
 
 
+def _correction(odometry: Array, pose: Array) -> Array | None:
+    return pose @ invert(odometry) if separation(odometry, pose) > _NEGLIGIBLE else None
+
+
+def unoptimized_poses(index: sqlite3.Connection, ids: Array, odometry: Array) -> Array:
+    """Of an optimised store. Scans that came since carry on the last kept pose's correction."""
+    kept = dict(index.execute("SELECT * FROM unoptimized WHERE id >= ?", (ids[:1].sum().item(),)))
+    last = "SELECT odometry, u.pose FROM unoptimized u JOIN scans USING (id) ORDER BY id DESC"
+    poses = odometry.copy()
+    for blobs in index.execute(f"{last} LIMIT 1"):
+        if (held := _correction(*unpack_poses(blobs))) is not None:
+            poses = held @ poses
+    rows = np.isin(ids, list(kept))
+    poses[rows] = unpack_poses([kept[scan] for scan in ids[rows].tolist()])
+    return poses
+
+
+def move_scans(index: sqlite3.Connection, ids: Array, poses: Array, sampled: Array) -> None:
+    """Within a transaction. `sampled` are the poses under which their voxel samples were taken."""
+    stale = separation(poses, sampled) > _RESAMPLE_AFTER
+    changes = zip(map(pack_pose, poses), stale.tolist(), ids.tolist(), strict=True)
+    index.executemany("UPDATE scans SET pose = ?, stale = ? AND points WHERE id = ?", changes)
+
+
+def set_poses(index: sqlite3.Connection, ids: Array | None, poses: Array, is_first: bool) -> bool:
+    """Within a transaction, move every scan; returns whether any moved. No ids undo it all.
+
+    A scan that `ids` lack takes the correction of the one before it. `is_first` says that the
+    present poses are not optimised ones.
+    """
+    rows = index.execute("SELECT id, odometry, pose, sampled_pose FROM scans ORDER BY id")
+    numbers, *blobs = zip(*rows, strict=True)
+    every, (odometry, current, sampled) = np.array(numbers), map(unpack_poses, blobs)
+    new = current if is_first else unoptimized_poses(index, every, odometry)
+    if ids is None:
+        index.execute("DROP TABLE unoptimized")
+    else:
+        if is_first:
+            index.execute("CREATE TABLE unoptimized (id INTEGER PRIMARY KEY, pose BLOB NOT NULL)")
+            index.execute("INSERT INTO unoptimized SELECT id, pose FROM scans")
+        given = np.searchsorted(every, ids)
+        before = np.maximum(np.searchsorted(ids, every, side="right") - 1, 0)
+        new = (poses @ invert(new[given]))[before] @ new
+        new[given] = poses
+    moved = (new != current).any(axis=(1, 2))
+    move_scans(index, every[moved], new[moved], sampled[moved])
+    return bool(moved.any())
+
+
 class PoseCorrector:
     def __init__(self, index: sqlite3.Connection) -> None:
         self._index = index
@@ -30,19 +79,16 @@ class PoseCorrector:
 
     def hold_newest_correction(self) -> None:
         newest = self._index.execute("SELECT odometry, pose FROM scans ORDER BY id DESC LIMIT 1")
-        self._held: Array | None = None
-        for blobs in newest:
-            odometry, pose = unpack_poses(blobs)
-            if separation(odometry, pose) > _NEGLIGIBLE:
-                self._held = pose @ invert(odometry)
+        blobs = newest.fetchone()
+        self.held: Array | None = blobs and _correction(*unpack_poses(blobs))
 
     def first_guess(self, stamp: int, odometry: Array) -> Array:
         """A new scan's pose. `apply` settles it before any reader sees it."""
         if self._keyframes is not None and (
-            self._held is not None or stamp <= self._keyframes.stamps[-1] + _CONTEXT
+            self.held is not None or stamp <= self._keyframes.stamps[-1] + _CONTEXT
         ):
             self._outdate(stamp)
-        return odometry if self._held is None else self._held @ odometry
+        return odometry if self.held is None else self.held @ odometry
 
     def _outdate(self, stamp: int) -> None:
         known = self._outdated_from
@@ -84,12 +130,9 @@ class PoseCorrector:
         moved = separation(poses, current) > _NEGLIGIBLE
         if skipped:
             moved &= np.array(stamps) >= first_keyframe - KEYFRAME_TOLERANCE
-        stale = separation(poses, sampled) > _RESAMPLE_AFTER
-        changes = [(pack_pose(poses[i]), bool(stale[i]), ids[i]) for i in np.flatnonzero(moved)]
-        self._index.executemany(
-            "UPDATE scans SET pose = ?, stale = ? AND points WHERE id = ?", changes
-        )
-        return [scan for _, _, scan in changes]
+        moved_ids = np.array(ids)[moved]
+        move_scans(self._index, moved_ids, poses[moved], sampled[moved])
+        return list(moved_ids.tolist())
 
     def committed(self) -> None:
         if self.has_work:

@@ -7,6 +7,9 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.stamps import show
 
+# Covers a whole store from the commit that corrects its poses until they have been checked anew.
+UNCHECKED = "the poses were corrected but not yet checked; `optmap correct STORE` finishes that"
+
 
 class Doubt(NamedTuple):
     start: int  # Stamps, both included.

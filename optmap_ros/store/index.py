@@ -55,7 +55,13 @@ def read_meta(index: sqlite3.Connection) -> dict[str, Any]:
 
 def frame_of(meta: dict[str, Any]) -> str | None:
     """The frame of the stored poses: the corrected trajectory's, once there is one."""
-    return meta.get("corrected_frame") or meta.get("frame")
+    optimized = meta.get("optimization", {}).get("frame")
+    return optimized or meta.get("corrected_frame") or meta.get("frame")
+
+
+def exported_scans(meta: dict[str, Any], count: int) -> int:
+    """How many of a store's scans, from the first, came from an export with weights of its own."""
+    return int(meta.get("exported", 0 if "anchor" in meta else count))
 
 
 def reducer_in(meta: dict[str, Any], sensor: int) -> dict[str, Any]:
@@ -67,8 +73,11 @@ def save_reducer(meta: dict[str, Any], sensor: int, state: dict[str, Any]) -> No
     meta.update({f"reducer_{sensor}": state} if sensor else state)
 
 
-def sensor_column(index: sqlite3.Connection) -> str:
-    return "sensor" if format_of(index) > 1 else "0"
+def rig_columns(index: sqlite3.Connection) -> str:
+    """What to select for a scan's sensor and mount. Format 1 has one of each."""
+    if format_of(index) > 1:
+        return "sensor, mount"
+    return f"0, x'{pack_pose(np.array(read_meta(index).get('mount', np.eye(4)))).hex()}'"
 
 
 def write_meta(index: sqlite3.Connection, values: dict[str, Any]) -> None:
@@ -90,10 +99,9 @@ def format_of(index: sqlite3.Connection) -> int:
 def migrate(index: sqlite3.Connection) -> None:
     """In one transaction, so that a kill leaves one format or the other. No point file changes."""
     if format_of(index) == 1:
-        mount = pack_pose(np.array(read_meta(index).get("mount", np.eye(4))))
         index.executescript(
             f"""BEGIN IMMEDIATE; DROP INDEX stale_scans; ALTER TABLE scans RENAME TO old; {_SCANS}
-            INSERT INTO scans SELECT *, 0, x'{mount.hex()}' FROM old; DROP TABLE old;
+            INSERT INTO scans SELECT *, {rig_columns(index)} FROM old; DROP TABLE old;
             DELETE FROM meta WHERE key = 'mount'; PRAGMA user_version = 2; COMMIT;"""
         )
 
@@ -136,6 +144,22 @@ def snapshot(store: Path) -> Iterator[sqlite3.Connection]:
             yield index
         except sqlite3.Error as error:
             raise OptMapError(f"the index {path} is damaged or unreadable: {error}") from error
+
+
+def meta_of(store: Path) -> dict[str, Any]:
+    with snapshot(store) as index:
+        return read_meta(index)
+
+
+def newest_id(index: sqlite3.Connection) -> int:
+    return int(index.execute("SELECT ifnull(max(id), 0) FROM scans").fetchone()[0])
+
+
+def state_of(store: Path) -> tuple[Any, ...] | None:
+    """What changes whenever a map would, read without loading any scan. None for an empty store."""
+    with snapshot(store) as index:
+        newest, meta = newest_id(index), read_meta(index)
+    return (newest, meta["revision"], meta.get("doubts")) if newest else None
 
 
 def _connect_to_read(path: Path, cleanup: ExitStack) -> sqlite3.Connection:

@@ -61,13 +61,15 @@ class PointWriter:
 
     def _open(self, segment: int, end: int) -> int:
         descriptor = os.open(_segment_path(self._store, segment), os.O_CREAT | os.O_WRONLY, 0o666)
-        os.ftruncate(descriptor, end)
+        # Never longer: padding a file that was cut short would hide that.
+        os.ftruncate(descriptor, min(end, os.fstat(descriptor).st_size))
         sync_folder(self._store / POINTS_FOLDER)
         return descriptor
 
     def find_holes(self, blocks: Iterable[tuple[int, int, int]]) -> None:
         """From the segment, start and length of every block in use, in that order."""
-        sizes = [_segment_path(self._store, n).stat().st_size for n in range(self._segment)]
+        paths = [_segment_path(self._store, number) for number in range(self._segment)]
+        sizes = [path.stat().st_size if path.exists() else 0 for path in paths]
         ends = [(segment, size, 0) for segment, size in enumerate([*sizes, self._end])]
         self._holes, last = [], (0, 0)
         for segment, start, length in heapq.merge(blocks, ends):
@@ -81,12 +83,16 @@ class PointWriter:
         place = bisect_left(self._holes, (size, 0, 0))
         return place if place < len(self._holes) else None
 
-    def _refill(self, hole: int, block: bytearray) -> Location:
-        length, segment, start = self._holes.pop(hole)
-        with open(_segment_path(self._store, segment), "r+b") as stream:
+    def write_at(self, segment: int, start: int, block: bytearray) -> None:
+        (path := _segment_path(self._store, segment)).touch()
+        with open(path, "r+b") as stream:
             stream.seek(start)
             stream.write(block)
         self._refilled.add(segment)
+
+    def _refill(self, hole: int, block: bytearray) -> Location:
+        length, segment, start = self._holes.pop(hole)
+        self.write_at(segment, start, block)
         insort(self._holes, (length - len(block), segment, start + len(block)))
         return Location(segment, start, len(block), checksum_of(block))
 

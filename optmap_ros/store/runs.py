@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from optmap_ros.core.errors import OptMapError
-from optmap_ros.store.index import INDEX_FILE, snapshot
+from optmap_ros.store.index import INDEX_FILE, state_of
 
 RUNS_FOLDER = "runs"
 
@@ -27,8 +27,7 @@ def has_scans(run: Path) -> bool:
     if not (run / INDEX_FILE).exists():
         return False
     try:
-        with snapshot(run) as index:
-            return index.execute("SELECT 1 FROM scans LIMIT 1").fetchone() is not None
+        return state_of(run) is not None
     except OptMapError:
         return True  # Whoever opens it names the damage.
 

@@ -7,33 +7,50 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert
 from optmap_ros.store import codec
-from optmap_ros.store.index import format_of, pack_pose, read_meta, snapshot, unpack_poses
+from optmap_ros.store.corrections import unoptimized_poses
+from optmap_ros.store.doubts import suspects
+from optmap_ros.store.index import read_meta, rig_columns, snapshot, unpack_poses
 from optmap_ros.store.point_files import Location, read_block
 
 
 class StoredScans:
-    """Rows are in recording order, and cover the scans whose points are stored."""
+    """Rows in recording order: of the scans whose points are stored, or with `every_row` of all.
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    All three kinds of pose are the sensor's: `odometry` as it was received, `unoptimized` after
+    a SLAM's loop closures, if there were any, and `poses` as maps use them.
+    """
+
+    def __init__(self, folder: Path, every_row: bool = False, after_id: int = 0) -> None:
+        self.folder = folder
         with snapshot(folder) as index:
             self.meta = read_meta(index)
-            mount = pack_pose(np.array(self.meta.get("mount", np.eye(4))))
-            rig = f"0, x'{mount.hex()}'" if format_of(index) == 1 else "sensor, mount"
             rows = index.execute(
-                f"SELECT stamp, {rig}, odometry, pose, segment, start, length, checksum "
-                "FROM scans WHERE points ORDER BY id"
+                f"SELECT id, stamp, points, {rig_columns(index)}, odometry, pose, segment, start, "
+                "length, checksum FROM scans WHERE (points OR ?) AND id > ? ORDER BY id",
+                (every_row, after_id),
             ).fetchall()
-        self.stamps, self.sensors = (np.array([row[i] for row in rows], np.int64) for i in (0, 1))
-        self.mounts, self.odometry, self.poses = (
-            unpack_poses([row[i] for row in rows]) for i in (2, 3, 4)
-        )
+            numbers = np.array([row[:4] for row in rows], np.int64).reshape(-1, 4)
+            self.ids, self.stamps, self.counts, self.sensors = numbers.T
+            self.mounts, self.odometry, self.poses = (
+                unpack_poses([row[i] for row in rows]) for i in (4, 5, 6)
+            )
+            self.unoptimized = self.poses
+            if "optimization" in self.meta:
+                self.unoptimized = unoptimized_poses(index, self.ids, self.odometry)
         self.sensor_names: list[str] = self.meta.get("sensors") or [""]
-        self._locations = [Location(*row[5:]) for row in rows]
+        self.locations = [Location(*row[7:]) for row in rows]
+
+    def __len__(self) -> int:
+        return len(self.ids)
 
     @property
     def bodies(self) -> Array:
         return self.poses @ invert(self.mounts)
 
+    @property
+    def suspect(self) -> Array:
+        return suspects(self.meta, self.stamps, self.sensors)
+
     def points(self, row: int) -> Array:
-        return codec.decode(read_block(self._folder, self._locations[row]))
+        """Of a row whose count is not 0. Raises DamagedScanError."""
+        return codec.decode(read_block(self.folder, self.locations[row]))

@@ -6,22 +6,24 @@ from pathlib import Path
 
 import numpy as np
 
-from optmap_ros.core.errors import DamagedScanError, OptMapError
+from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import PathLike, user_path
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.stamps import SECOND
+from optmap_ros.store.damage import damaged_rows
 from optmap_ros.store.doubts import suspects
 from optmap_ros.store.index import (
     INDEX_FILE,
     format_of,
     frame_of,
     read_meta,
-    sensor_column,
+    rig_columns,
     snapshot,
     unpack_poses,
 )
-from optmap_ros.store.point_files import POINTS_FOLDER, Location, read_block
+from optmap_ros.store.point_files import POINTS_FOLDER
 from optmap_ros.store.runs import later_runs, named_run
+from optmap_ros.store.scan_rows import StoredScans
 
 
 @dataclass(frozen=True)
@@ -60,22 +62,19 @@ def info(store: PathLike, run: int = 0) -> StoreInfo:
             "SELECT count(*), count(segment), total(reduced), total(points), min(stamp), "
             "max(stamp) FROM scans"
         ).fetchone()
-        sensor = sensor_column(index)
-        newest = index.execute(
-            f"SELECT max(id), reduced FROM scans WHERE points GROUP BY {sensor} + 0"
-        )
-        provisional = sum(not is_reduced for _, is_reduced in newest)
-        rows = np.array(index.execute(f"SELECT stamp, {sensor} FROM scans").fetchall(), np.int64)
-        route = unpack_poses([pose for (pose,) in index.execute("SELECT pose FROM scans")])[
-            :, :3, 3
-        ]
+        rows = index.execute(
+            f"SELECT stamp, points, reduced, {rig_columns(index)}, pose FROM scans ORDER BY id"
+        ).fetchall()
         meta = read_meta(index)
         version = format_of(index)
+    stamps, sensors = (np.array([row[i] for row in rows], np.int64) for i in (0, 3))
+    route = unpack_poses([row[-1] for row in rows])[:, :3, 3]
+    is_newest_reduced = {row[3]: row[2] for row in rows if row[1]}  # Else it counts provisionally.
     return StoreInfo(
         path=str(folder),
         scans=scans,
         scans_with_points=with_points,
-        reduced=int(reduced) + provisional,
+        reduced=int(reduced) + list(is_newest_reduced.values()).count(0),
         points=int(points),
         bytes=size,
         start=start / SECOND if scans else None,
@@ -86,7 +85,7 @@ def info(store: PathLike, run: int = 0) -> StoreInfo:
         weights=meta.get("weights"),
         format_version=version,
         later_runs=[str(run) for run in later_runs(folder)],
-        suspect=int(suspects(meta, *rows.reshape(-1, 2).T).sum()),
+        suspect=int(suspects(meta, stamps, sensors).sum()),
         sensors=meta.get("sensors", []),
     )
 
@@ -98,13 +97,6 @@ def verify(store: PathLike, progress: Progress = silently, run: int = 0) -> list
         (verdict,) = index.execute("PRAGMA integrity_check(1)").fetchone()
         if verdict != "ok":
             raise OptMapError(f"the index of {folder} is damaged: {' '.join(verdict.split())}")
-        rows = index.execute(
-            "SELECT stamp, segment, start, length, checksum FROM scans WHERE points ORDER BY id"
-        ).fetchall()
-    damaged = []
-    for stamp, *location in progress(rows, len(rows), "Verifying"):
-        try:
-            read_block(folder, Location(*location))
-        except DamagedScanError:
-            damaged.append(stamp / SECOND)
-    return damaged
+    stored = StoredScans(folder)
+    rows = progress(range(len(stored)), len(stored), "Verifying")
+    return [int(stored.stamps[row]) / SECOND for row, _ in damaged_rows(stored, rows)]

@@ -30,7 +30,7 @@ def answers(distiller):
 
 def from_the_index(store):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(catalog.Catalog, "_is_one_store", False)
+        patch.setattr(catalog._Loader, "_is_one_store", False)
         return answers(Distiller(store))
 
 
