@@ -1,8 +1,12 @@
 """The one import of numba, which compiles the hot loops."""
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterator
 from functools import partial
+from types import CodeType, ModuleType
 from typing import Any
+
+import numpy as np
 
 from optmap_ros.core.host import hidden_module, quieten_matplotlib, spare_cache
 
@@ -12,17 +16,59 @@ quieten_matplotlib()
 # numba imports coverage wherever it finds one, and fails on Ubuntu's, which is older than 7.6.1.
 with hidden_module("coverage"):
     import numba
+    from numba.core.caching import FunctionCache
 
 
-def njit(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """numba's, except that a cache with nowhere to go is no error."""
+def _codes(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _codes(constant)
+
+
+def _frozen_into(function: Any, seen: set[Any]) -> Iterator[Any]:
+    """The global constants and compiled helpers that become part of a function's machine code."""
+    names = sorted({name for code in _codes(function.__code__) for name in code.co_names})
+    scopes = [function.__globals__]
+    for scope in scopes:
+        for name in (name for name in names if name in scope):
+            value = scope[name]
+            if isinstance(value, ModuleType):
+                if value.__name__.startswith("optmap_ros") and scope is scopes[0]:
+                    scopes.append(vars(value))
+            elif isinstance(value, int | float | str | bytes | tuple | np.generic | np.ndarray):
+                yield name, value.tolist() if isinstance(value, np.ndarray) else value
+            elif (helper := getattr(value, "py_func", None)) and helper not in seen:
+                seen.add(helper)
+                yield from _instructions(helper)
+                yield from _frozen_into(helper, seen)
+
+
+def _instructions(helper: Any) -> Iterator[Any]:
+    yield helper.__defaults__
+    for code in _codes(helper.__code__):
+        constants = [each for each in code.co_consts if not isinstance(each, CodeType)]
+        yield code.co_code, code.co_names, constants
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """numba's own looks only at the function's file, and so misses a change in another."""
+
+    def _index_key(self, *arguments: Any) -> Any:
+        key, parts = super()._index_key(*arguments), list(_frozen_into(self._py_func, set()))
+        return (*key, hashlib.sha256(repr(parts).encode()).hexdigest()) if parts else key
+
+
+def njit(function: Callable[..., Any] | None = None, cache: bool = False, **options: Any) -> Any:
+    """numba's, except that its cache is never stale, and one with nowhere to go is no error."""
     if function is None:
-        return partial(njit, **options)
-    try:
-        return numba.njit(**options)(function)
-    except RuntimeError:  # Neither the package's folder nor the home can be written.
-        folder = spare_cache("numba")
-        if folder:
-            vars(numba.config)["CACHE_DIR"] = str(folder)
-        options["cache"] = folder is not None
-        return numba.njit(**options)(function)
+        return partial(njit, cache=cache, **options)
+    compiled = numba.njit(**options)(function)
+    if cache and not numba.config.DISABLE_JIT:
+        try:
+            compiled._cache = _Cache(function)
+        except RuntimeError:  # Neither the package's folder nor the home can be written.
+            if folder := spare_cache("numba"):
+                vars(numba.config)["CACHE_DIR"] = str(folder)
+                compiled._cache = _Cache(function)
+    return compiled

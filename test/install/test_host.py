@@ -50,6 +50,23 @@ def test_a_read_only_install_runs_without_a_home(tmp_path, has_spare):
     assert bool(list(tmp_path.rglob("*.nbi"))) == has_spare
 
 
+@pytest.mark.slow
+def test_the_cache_follows_helpers_and_constants_of_other_files_and_nothing_else(tmp_path):
+    kernel = KERNEL.replace("2 * number", "inner(number) + OFFSET")
+    (tmp_path / "kernel.py").write_text("from helper import OFFSET, inner\n" + kernel)
+    code = "from kernel import double as d; print(d(21), len(d.stats.cache_hits))"
+
+    def with_helper(factor, offset, rest=""):
+        helper = KERNEL.replace("double", "inner").replace("2 *", f"{factor} *")
+        (tmp_path / "helper.py").write_text(f"OFFSET = {offset}\n{helper}\n{rest}")
+        return python(code, tmp_path, PYTHONDONTWRITEBYTECODE="1")
+
+    assert with_helper(2, 0) == ["42", "0"]
+    assert with_helper(2, 0, "UNUSED = 1") == ["42", "1"]
+    assert with_helper(10, 0) == ["210", "0"]
+    assert with_helper(10, 5) == ["215", "0"]
+
+
 def test_a_cache_that_others_could_fill_is_not_used(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     spare_cache("numba").parent.chmod(0o777)
