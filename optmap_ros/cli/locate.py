@@ -12,6 +12,7 @@ from optmap_ros.cli.options import (
     report,
     run_option,
 )
+from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.progress import progress_bar
 
 
@@ -33,3 +34,6 @@ def command(
         found.preview(preview)
     lines = (f"{scan}: {line}" for scan, line in zip(scans, found.lines(), strict=True))
     report(as_json, found.summary(), found.message, *lines)
+    if found.unreadable:
+        causes = "; ".join(found.unreadable[:3])
+        raise OptMapError(f"{len(found.unreadable)} of {len(scans)} files were left out: {causes}")

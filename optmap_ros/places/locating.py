@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.errors import RejectedScanError
+from optmap_ros.core.errors import OptMapError, RejectedScanError
 from optmap_ros.core.files import PathLike, user_path
 from optmap_ros.core.geometry import pose_to_vector, transform
 from optmap_ros.core.points import measured_points
@@ -20,6 +20,7 @@ from optmap_ros.places.atlas import Atlas
 from optmap_ros.places.recognition import Recognition, recognise
 from optmap_ros.sources.folders.scan_files import read_scan
 from optmap_ros.store.catalog import Catalog
+from optmap_ros.store.damage import damage_in
 from optmap_ros.store.runs import named_run, run_note
 
 Scan = PathLike | Array
@@ -39,6 +40,7 @@ class Locations:
     warnings: list[str]
     _atlas: Atlas = field(repr=False)
     _outlines: list[Array] = field(repr=False)
+    unreadable: list[str] = field(default_factory=list)  # The causes, of files that were left out.
 
     @property
     def message(self) -> str:
@@ -57,7 +59,7 @@ class Locations:
         ]
 
     def summary(self) -> dict[str, Any]:
-        names = ("overlaps", "causes", "frame", "locate_ms", "message", "warnings")
+        names = ("overlaps", "causes", "frame", "locate_ms", "message", "warnings", "unreadable")
         poses = [None if pose is None else pose.tolist() for pose in self.poses]
         return {"poses": poses, **{name: getattr(self, name) for name in names}}
 
@@ -73,9 +75,16 @@ class Locations:
 def locate_in(
     atlas: Atlas, scans: Sequence[Scan], notes: list[str], progress: Progress = silently
 ) -> Locations:
-    started, found, outlines = time.perf_counter(), [], []
+    started, found, outlines, unreadable = time.perf_counter(), [], [], []
     for scan in progress(scans, len(scans), "Locating"):
-        points = read_scan(user_path(scan)) if isinstance(scan, str | os.PathLike) else scan
+        try:
+            points = read_scan(user_path(scan)) if isinstance(scan, str | os.PathLike) else scan
+        except (OptMapError, OSError) as error:
+            unreadable.append(str(error))
+            if len(unreadable) == len(scans):
+                raise
+            found.append(Recognition(None, 0.0, str(error)))
+            continue
         try:
             view = View(measured_points(np.asarray(points)))
         except RejectedScanError as rejection:
@@ -86,6 +95,8 @@ def locate_in(
         found.append(recognise(atlas, view))
         if (pose := found[-1].pose) is not None:
             outlines.append(transform(pose, view.points[view.upright]))
+    is_unexplained = atlas.catalog.damaged or all(each.pose is None for each in found)
+    damage = damage_in(atlas.folder) if is_unexplained else ""
     return Locations(
         poses=[each.pose for each in found],
         overlaps=[each.overlap for each in found],
@@ -93,9 +104,10 @@ def locate_in(
         frame=atlas.catalog.frame,
         locate_ms=1000 * (time.perf_counter() - started),
         notes=notes,
-        warnings=atlas.warnings,
+        warnings=[*atlas.warnings, *filter(None, [damage])],
         _atlas=atlas,
         _outlines=outlines,
+        unreadable=unreadable,
     )
 
 
