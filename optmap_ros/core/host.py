@@ -8,7 +8,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h.
@@ -50,6 +50,14 @@ def spare_cache(name: str) -> Path | None:
     except OSError:
         return None
     return private / name
+
+
+def lower_priority(steps: int) -> None:
+    """Linux keeps a niceness for each thread, and BLAS has started its own at import."""
+    niceness = os.nice(steps)
+    for thread in Path("/proc/self/task").glob("*"):
+        with suppress(OSError):  # It has ended.
+            os.setpriority(os.PRIO_PROCESS, int(thread.name), niceness)
 
 
 def give_memory_back() -> None:

@@ -22,7 +22,7 @@ from optmap_ros.core.limits import DEFAULT_K
 from optmap_ros.core.presets import PRESETS, Preset
 from optmap_ros.core.settings import RecorderSettings, ServerSettings
 from optmap_ros.store.folder import lock
-from optmap_ros.store.index import frame_of, read_meta, snapshot
+from optmap_ros.store.index import frame_of, meta_of
 from optmap_ros.store.runs import served_run
 
 _NODES = {"recorder": RecorderSettings, "server": ServerSettings}
@@ -145,9 +145,9 @@ class LaunchPlan:
     def _stored_frame(self) -> str | None:
         run, follows = (self._value("server", name) for name in ("run", "follow"))
         try:
-            with snapshot(served_run(self._store("server"), run, follows)) as index:
-                unnamed = None if "recorder" in self.nodes else "map"  # As the server calls it.
-                return frame_of(read_meta(index)) or unnamed
+            meta = meta_of(served_run(self._store("server"), run, follows))
+            unnamed = None if "recorder" in self.nodes else "map"  # As the server calls it.
+            return frame_of(meta) or unnamed
         except (OptMapError, OSError):  # The server says what is wrong with it.
             return None
 

@@ -4,7 +4,8 @@ import array
 
 import numpy as np
 from builtin_interfaces.msg import Time
-from geometry_msgs.msg import Point, Pose, Quaternion, Vector3
+from geometry_msgs.msg import Point, Pose, Quaternion, Transform, TransformStamped, Vector3
+from nav_msgs.msg import OccupancyGrid
 from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
@@ -13,6 +14,7 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import pose_to_vector
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.distillation.query import Region
+from optmap_ros.outputs import nav2
 
 
 def time_message(stamp: int) -> Time:
@@ -29,6 +31,23 @@ def pose_messages(poses: Array) -> list[Pose]:
         Pose(position=point_message(xyz), orientation=Quaternion(x=x, y=y, z=z, w=w))
         for *xyz, x, y, z, w in pose_to_vector(poses).tolist()
     ]
+
+
+def transform_message(pose: Array, header: Header, child: str) -> TransformStamped:
+    (placed,) = pose_messages(pose[None])
+    shift = Vector3(x=placed.position.x, y=placed.position.y, z=placed.position.z)
+    link = Transform(translation=shift, rotation=placed.orientation)
+    return TransformStamped(header=header, child_frame_id=child, transform=link)
+
+
+def grid_message(grid: nav2.OccupancyGrid, header: Header) -> OccupancyGrid:
+    message = OccupancyGrid(header=header)
+    message.info.map_load_time, message.info.resolution = header.stamp, grid.resolution
+    message.info.height, message.info.width = grid.cells.shape
+    message.info.origin.position = point_message(grid.corner)
+    message.info.origin.orientation.w = 1.0
+    message.data = array.array("b", grid.cells.tobytes())
+    return message
 
 
 def cloud_message(points: Array, header: Header, fourth: str = "intensity") -> PointCloud2:

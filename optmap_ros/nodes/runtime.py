@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
@@ -12,16 +13,22 @@ from typing import Any, Generic, TypeVar
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
+from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
 from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.signals import SignalHandlerOptions
+from std_msgs.msg import Header
 
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import user_path
 from optmap_ros.core.settings import NodeSettings, Settings, allowed_values
+from optmap_ros.nodes.workers import CancelledError, Worker
 
 Chosen = TypeVar("Chosen", bound=Settings)
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+_GRACE = 1.0  # Seconds that work gets to end in, after a signal.
 
 
 def optmap_home() -> Path:
@@ -45,6 +52,7 @@ class OptMapNode(Node, Generic[Chosen]):
             values[definition.name] = parameter.value
         self.settings = kind(**values)
         self.is_finished = False
+        self.workers: list[Worker] = []
         self.add_on_set_parameters_callback(self._on_set_parameters)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
 
@@ -60,9 +68,20 @@ class OptMapNode(Node, Generic[Chosen]):
         default = optmap_home() / "stores" / self.get_namespace().strip("/").replace("/", "_")
         return user_path(settings.store) if settings.store else default
 
-    def every(self, seconds: float, callback: Callable[[], None]) -> None:
-        """By the wall clock: under use_sim_time, ROS time stands still until a bag plays."""
-        self.create_timer(seconds, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+    def every(self, seconds: float, callback: Callable[[], Any]) -> Any:
+        """By the wall clock: under use_sim_time, ROS time stands still until a bag plays.
+
+        A callback that awaits a worker holds up only its own next turn.
+        """
+        steady = Clock(clock_type=ClockType.STEADY_TIME)
+        return self.create_timer(seconds, callback, MutuallyExclusiveCallbackGroup(), steady)
+
+    def new_worker(self, after: Worker | None = None) -> Worker:
+        self.workers.append(Worker(self, after))
+        return self.workers[-1]
+
+    def header(self, frame: str) -> Header:
+        return Header(stamp=self.get_clock().now().to_msg(), frame_id=frame)
 
     def warn(self, text: str) -> None:
         self.get_logger().warning(text)
@@ -81,6 +100,17 @@ class OptMapNode(Node, Generic[Chosen]):
 
     def finish(self, spin_once: Callable[[float], None]) -> None:
         """Called once after a signal, while ROS still works."""
+        for worker in self.workers:
+            worker.close()
+        deadline = time.monotonic() + _GRACE
+        for _ in range(10):  # For the answers to the callers that waited.
+            spin_once(0.01)
+        while self.is_working and time.monotonic() < deadline:
+            spin_once(0.01)
+
+    @property
+    def is_working(self) -> bool:
+        return any(worker.running or not worker.idle.is_set() for worker in self.workers)
 
 
 def run(make_node: Callable[[], OptMapNode[Any]]) -> None:
@@ -92,11 +122,13 @@ def run(make_node: Callable[[], OptMapNode[Any]]) -> None:
     # rclpy's own handlers would shut ROS down before the queue is drained.
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     try:
-        _spin(make_node(), signals)
+        _spin(node := make_node(), signals)
     except OptMapError as error:
         sys.exit(f"{Path(sys.argv[0]).name}: {error}")
     finally:
         rclpy.shutdown()
+    if node.is_working:  # In one long step, which Python would wait for.
+        os._exit(0)
 
 
 def _spin(node: OptMapNode[Any], signals: list[int]) -> None:
@@ -106,6 +138,8 @@ def _spin(node: OptMapNode[Any], signals: list[int]) -> None:
     def spin_once(seconds: float) -> None:
         try:
             executor.spin_once(seconds)
+        except CancelledError:
+            pass  # A timer's work, as the node stops.
         except Exception:  # Such as a string that is not UTF-8: no message may end a node.
             node.get_logger().error(traceback.format_exc(), throttle_duration_sec=5)
 

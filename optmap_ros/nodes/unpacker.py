@@ -3,7 +3,6 @@
 import time
 
 import numpy as np
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
@@ -13,13 +12,13 @@ from optmap_ros.core.settings import Settings
 from optmap_ros.core.stamps import stamp_of
 from optmap_ros.nodes import messages
 from optmap_ros.nodes.following import FollowingSubscription
-from optmap_ros.nodes.runtime import OptMapNode, run
+from optmap_ros.nodes.local_frames import LocalFrames
+from optmap_ros.nodes.runtime import LATCHED, OptMapNode, run
 from optmap_ros.outputs.omap.container import TooShortError
 from optmap_ros.outputs.omap.packing import pack
 from optmap_ros.outputs.omap.pieces import PIECES_QUEUED, Arrivals, Piece
 from optmap_ros.outputs.omap.unpacking import unpack_bytes
 
-_LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _REST = 2  # Each picture is unpacked afresh; then pieces get this many times as long to be read.
 
 
@@ -28,8 +27,10 @@ class Unpacker(OptMapNode[Settings]):
         super().__init__("unpacker", Settings)
         unpack_bytes(pack(np.eye(3), 0.5, np.zeros(3), ""))  # Compiles before pieces queue up.
         self._arrivals, self._shown, self._rests_until = Arrivals(), (-1, 0), 0.0
+        self._worker = self.new_worker()  # DDS drops the pieces that are not read in time.
+        self._frames = LocalFrames(self)
         self._state, self._damage = "waiting for a map", ""
-        self._map = self.create_publisher(PointCloud2, "map", _LATCHED)
+        self._map = self.create_publisher(PointCloud2, "map", LATCHED)
         kinds = {"optmap/msg/PackedMapPiece": PackedMapPiece}
         self._pieces = FollowingSubscription(self, "packed_map", kinds, self._take, PIECES_QUEUED)
         self.every(0.25, self._pieces.follow)
@@ -41,22 +42,24 @@ class Unpacker(OptMapNode[Settings]):
         place = piece.map_id, piece.total_bytes, piece.offset
         self._arrivals.add(Piece(stamp_of(piece.stamp), *place, bytes(piece.data)))
 
-    def _sharpen(self) -> None:
+    async def _sharpen(self) -> None:
         arrivals, started = self._arrivals, time.monotonic()
         at_hand = arrivals.map_id, len(arrivals.data)
         is_news = at_hand[0] != self._shown[0] or at_hand[1] > self._shown[1]
         if not is_news or (started < self._rests_until and not arrivals.is_whole):
             return
+        data, stamp = bytes(arrivals.data), messages.time_message(arrivals.stamp)
         try:
-            result = unpack_bytes(bytes(arrivals.data))
+            result = await self._worker.run("unpacking", lambda: unpack_bytes(data))
         except TooShortError:
             return
         except OptMapError as error:
             self._damage = f"a packed map was dropped, as {error}"
             self.warn(self._damage)
-            arrivals.forget()
+            if arrivals.map_id == at_hand[0]:
+                arrivals.forget()
             return
-        header = Header(stamp=messages.time_message(arrivals.stamp), frame_id=result.frame)
+        header = Header(stamp=stamp, frame_id=self._frames.name(result.frame, result.origin))
         self._map.publish(messages.cloud_message(result.points, header))
         self._shown, self._state, self._damage = at_hand, result.message, ""
         self._rests_until = time.monotonic() + _REST * (time.monotonic() - started)

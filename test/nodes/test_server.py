@@ -1,19 +1,26 @@
 import math
+import os
 import signal
 from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
+import psutil
 import pytest
 from builtin_interfaces.msg import Time
 from geometry_msgs.msg import Point, PoseArray
+from nav_msgs.msg import OccupancyGrid
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.serialization import serialize_message
 from sensor_msgs.msg import PointCloud2
+from std_srvs.srv import Trigger
+from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import Marker, MarkerArray
 
 from optmap.msg import Ball, RelativeWindow, TimeWindow
 from optmap.srv import DetectChanges, Distill, Locate
 from optmap_ros import distill, info
+from optmap_ros.core.geometry import pose_from_euler
 from optmap_ros.core.stamps import stamp_of
 from optmap_ros.lab.simulation import scenarios
 from optmap_ros.nodes.messages import time_message
@@ -110,6 +117,12 @@ class TestAFinishedStore:
         wait_for(lambda: all(answer.done() for answer in answers))
         assert [len(answer.result().stamps) for answer in answers] == list(range(1, 41))
 
+    def test_every_thread_gives_way_to_the_odometry(self, served):
+        served.distill(k=2)
+        threads = psutil.Process(served.server.process.pid).threads()
+        niceness = {os.getpriority(os.PRIO_PROCESS, thread.id) for thread in threads}
+        assert niceness == {min(os.nice(0) + 10, 19)}
+
     def test_live_settings_follow_param_set(self, served):
         server, whole = served.server, served.distill(k=5).points
         assert server.set("voxel_size", 2).successful
@@ -121,6 +134,59 @@ class TestAFinishedStore:
         assert not server.set("store", "elsewhere").successful
         assert server.set("max_map_points", 1000).successful
         assert "smaller k" in served.distill(k=5, no_voxel_filter=True).message
+
+
+def test_a_long_request_is_reported_holds_up_nothing_else_and_can_be_ended(ros, tmp_path, scans):
+    again = [(t + lap * 10**11, points, pose) for lap in range(4) for t, points, pose in scans]
+    store = record(tmp_path / "store", again)
+    server = ros.start("server", store=store, refine=True, remove_moving=True)
+    stamp, points, pose = scans[30]
+    where = Locate.Request(cloud=cloud(stamp, points))
+    assert ros.call(Locate, "/optmap/locate", where).success
+    assert not ros.call(Trigger, "/optmap/cancel", Trigger.Request()).success
+    client = ros.client(Distill, "/optmap/distill")
+    first, second = (client.call_async(Distill.Request(k=480, save_as=f"{n}.pcd")) for n in "ab")
+    server.wait_for_message("running distill: ").wait_for_counts(waiting=1)
+    found = ros.call(Locate, "/optmap/locate", where)
+    assert places.is_right(places.pose_of(found.pose), pose)
+    assert server.set("voxel_size", 0.5).successful and not first.done()
+
+    assert "cancelled distill" in ros.trigger("/optmap/cancel")
+    wait_for(first.done)
+    assert not first.result().success and "cancelled" in first.result().message
+    server.wait_for_counts(waiting=0).wait_for_message("running distill: ")
+    assert server.stop() == 0 and "Traceback" not in server.log
+    wait_for(second.done)
+    assert "stopping" in second.result().message and not list(tmp_path.rglob("*.pcd"))
+
+
+def test_far_from_zero_every_topic_is_true_in_the_frame_that_it_names(ros, tmp_path, scans):
+    far = places.moved(scans[:12], pose_from_euler([5e5, 4e6, 90], [0, 0, 0]))
+    ros.start("server", store=record(tmp_path / "store", far))
+    ros.start("unpacker", "/base", remap={"packed_map": "/optmap/packed_map"})
+    links = {}
+    ros.node.create_subscription(
+        TFMessage,
+        "/tf_static",
+        lambda message: links.update({link.child_frame_id: link for link in message.transforms}),
+        QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL),
+    )
+    reply = ros.distill(k=12, voxel_size=0.2)
+
+    def offset(message):
+        link = wait_for(lambda: links.get(message.header.frame_id))
+        assert link.header.frame_id == reply.frame_id and link.transform.rotation.w == 1
+        return [getattr(link.transform.translation, axis) for axis in "xyz"]
+
+    published = ros.latched(PointCloud2, "/optmap/map")
+    assert map_error(decode_cloud(published)[:, :3] + np.array(offset(published)), far) < 0.2
+    unpacked = ros.latched(PointCloud2, "/base/map")
+    assert unpacked.header.frame_id == published.header.frame_id
+    poses = ros.latched(PoseArray, "/optmap/poses")
+    assert np.allclose(places.pose_of(poses.poses[0])[:3, 3] + offset(poses), far[0][2][:3, 3])
+    grid = ros.latched(OccupancyGrid, "/optmap/occupancy_grid")
+    assert grid.header.frame_id == reply.frame_id
+    assert 0 < far[0][2][1, 3] - grid.info.origin.position.y < 100
 
 
 def test_a_server_waits_for_its_store_and_carries_on_after_a_kill(ros, tmp_path, scans):

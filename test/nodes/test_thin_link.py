@@ -1,6 +1,9 @@
 """The packed map and the occupancy grid over DDS."""
 
+import signal
+import time
 from contextlib import closing
+from itertools import cycle, pairwise
 from pathlib import Path
 
 import laspy
@@ -13,7 +16,7 @@ from sensor_msgs.msg import PointCloud2
 
 from optmap.msg import Ball, PackedMapPiece
 from optmap_ros import distill, unpack
-from optmap_ros.nodes.on_demand import piece_message
+from optmap_ros.nodes.on_demand import PIECES_KEPT, piece_message
 from optmap_ros.outputs.omap.pieces import pieces_of
 from support.ros import BEST_EFFORT, LATCHED, Ros, wait_for
 
@@ -65,6 +68,23 @@ class TestAThinLink:
         reply = link.distill("/scout", k=2, save_as="a.laz")
         assert len(laspy.read(reply.saved_path)) == reply.points
 
+    def test_a_long_dropout_leaves_no_gap(self, link):
+        unpacker = link.start("unpacker", "/far", remap={"packed_map": "/scout/packed_map"})
+        link.distill("/scout", k=1, voxel_size=1.0)
+        unpacker.wait_for_message("points")
+        pieces, subscription = listen(link, PackedMapPiece, "/scout/packed_map", 1000)
+        wait_for(lambda: pieces)
+        unpacker.process.send_signal(signal.SIGSTOP)
+        saved = Path(link.distill("/scout", k=120, voxel_size=0.01, save_as="b.omap").saved_path)
+        size = saved.stat().st_size
+        wait_for(lambda: pieces[-1].total_bytes == size)
+        time.sleep(2)
+        sent = sum(piece.total_bytes == size for piece in pieces)
+        unpacker.process.send_signal(signal.SIGCONT)
+        assert sent < PIECES_KEPT < size / 1024
+        unpacker.wait_for_counts(bytes=size, total_bytes=size).stop()
+        link.node.destroy_subscription(subscription)
+
     def test_the_unpacker_sharpens_its_map_and_outlives_lost_and_damaged_pieces(self, link, store):
         unpacker = link.start("unpacker", "/base").wait_for_log("unpacking")
         maps, _ = listen(link, PointCloud2, "/base/map")
@@ -94,3 +114,20 @@ class TestAThinLink:
         link.node.create_subscription(PackedMapPiece, "/scout/packed_map", relay.publish, 100)
         wait_for_map(maps, distill(store, max_bytes=30_000, format="omap").packed)
         assert unpacker.stop() == 0
+
+
+def test_whole_maps_are_sent_however_often_new_ones_come(ros, store):
+    server = ros.start("server", store=store, auto_k=30, auto_period=0.1)
+    pieces, _ = listen(ros, PackedMapPiece, "/optmap/packed_map", 1000)
+    grids, _ = listen(ros, OccupancyGrid, "/optmap/occupancy_grid")
+    sizes = cycle([0.1, 0.11])
+
+    def ends():
+        assert server.set("voxel_size", next(sizes)).successful  # Each change makes a new map.
+        time.sleep(0.1)
+        return sum(piece.offset + len(piece.data) == piece.total_bytes for piece in pieces)
+
+    wait_for(lambda: ends() >= 2 and grids)
+    assert ros.distill(k=2).success
+    for before, piece in pairwise(list(pieces)):
+        assert piece.offset == (before.offset + len(before.data)) % before.total_bytes

@@ -11,7 +11,6 @@ from pathlib import Path
 import rclpy
 from ament_index_python import get_package_prefix
 from diagnostic_msgs.msg import DiagnosticArray
-from geometry_msgs.msg import TransformStamped, Vector3
 from nav_msgs.msg import Odometry
 from rcl_interfaces.srv import SetParameters
 from rclpy.executors import SingleThreadedExecutor
@@ -56,13 +55,7 @@ def odometry(stamp, pose, parent="odom", child="lidar"):
 
 
 def link(stamp, pose, parent, child):
-    placed, message = (
-        odometry(stamp, pose).pose.pose,
-        TransformStamped(header=header(stamp, parent)),
-    )
-    message.child_frame_id, message.transform.rotation = child, placed.orientation
-    message.transform.translation = Vector3(**dict(zip("xyz", pose[:3, 3].tolist(), strict=True)))
-    return TFMessage(transforms=[message])
+    return TFMessage(transforms=[messages.transform_message(pose, header(stamp, parent), child)])
 
 
 def cloud(stamp, points, frame="lidar"):
@@ -145,11 +138,13 @@ class Ros:
                 "level": status.level,
             }
 
-    def start(self, name, namespace="/optmap", **parameters):
+    def start(self, name, namespace="/optmap", remap=(), **parameters):
         if name == "recorder":
             parameters.setdefault("min_free_mb", 1)
         command = [Path(get_package_prefix("optmap"), "lib", "optmap", name), "--ros-args"]
         command += ["-r", f"__ns:={namespace}"]
+        for topic, other in dict(remap).items():
+            command += ["-r", f"{topic}:={other}"]
         for key, value in parameters.items():
             command += ["-p", f"{key}:={json.dumps(value, default=str, ensure_ascii=False)}"]
         return NodeProcess(self, command, f"{namespace}/{name}")
