@@ -14,7 +14,7 @@ from optmap_ros.core.progress import progress_bar
 @run_option
 @json_option
 def command(store: Path, run: int, as_json: bool) -> int:
-    """Test whether a store's scans agree under their poses, and mark those that do not."""
+    """Test whether a store's points are whole and its scans agree; mark those that do not."""
     from optmap_ros.recording.checking.store_check import check
 
     result = check(store, run=run, progress=progress_bar)

@@ -20,7 +20,8 @@ from optmap_ros.recording.checking.diagnosis import BASELINE
 from optmap_ros.recording.checking.odometry_monitor import NewRun
 from optmap_ros.recording.scan import Scan
 from optmap_ros.select.spacing import evenly_spaced, metres_moved
-from optmap_ros.store.doubts import Doubt, doubts_in, with_doubt
+from optmap_ros.store.damage import damage_in, damaged_rows
+from optmap_ros.store.doubts import UNCHECKED, Doubt, doubts_in, with_doubt
 from optmap_ros.store.runs import named_run, run_note
 from optmap_ros.store.scan_rows import StoredScans
 from optmap_ros.store.writer import mark_doubts
@@ -48,7 +49,7 @@ def _readable(stored: StoredScans, rows: Array, progress: Progress) -> Iterator[
         try:
             yield stored_scan(stored, row, stored.poses)
         except DamagedScanError:
-            continue  # `verify` and queries report it.
+            continue  # `check` and queries report it.
 
 
 def find_doubts(stored: StoredScans, progress: Progress = silently) -> list[Doubt]:
@@ -108,23 +109,28 @@ def _marked(folder: Path, stored: StoredScans, doubts: list[Doubt]) -> list[str]
         mark_doubts(folder, stored.meta["revision"], doubts)
     except OptMapError as error:
         return [f"queries will not know of these problems, as they could not be marked: {error}"]
-    return ["the problems are now marked in the store, and queries leave those scans out"]
+    said = "the problems are now marked in the store, and queries leave those scans out"
+    return [said] if doubts else []
 
 
 def check(store: PathLike, *, run: int = 0, progress: Progress = silently) -> CheckReport:
-    """Test whether a store's scans agree under their poses, and mark those that do not."""
+    """Test whether a store's points are whole and its scans agree, and mark those that do not."""
     folder = named_run(user_path(store), run)
     stored = StoredScans(folder)
     if not len(stored.stamps):
         raise OptMapError(f"the store is empty: {folder} holds no scans yet")
+    damage, marked = damage_in(folder, is_thorough=True), doubts_in(stored.meta)
     # Those marked on the way in were judged on more evidence, and name the flag to try.
-    doubts = marked = doubts_in(stored.meta)
+    doubts = kept = [old for old in marked if damage or old.cause != UNCHECKED]
     for new in find_doubts(stored, progress):
-        if not any(old.start <= new.end and new.start <= old.end for old in marked):
+        if not any(old.start <= new.end and new.start <= old.end for old in kept):
             doubts = with_doubt(doubts, new)
-    notes = run_note(user_path(store), folder) + (
-        _marked(folder, stored, doubts) if doubts != marked else []
-    )
+    notes = run_note(user_path(store), folder)
+    if doubts != marked:
+        notes += _marked(folder, stored, doubts)
+    if damage:  # Not marked: its poses are sound, and a repair must leave no trace.
+        lost = [stored.stamps[row] for row, _ in damaged_rows(stored, range(len(stored)))]
+        doubts = [Doubt(int(min(lost, default=0)), int(max(lost, default=0)), damage), *doubts]
     problems = [
         {"start": d.start / SECOND, "end": d.end / SECOND, "cause": d.cause} for d in doubts
     ]
