@@ -18,11 +18,13 @@ from optmap_ros import OptMapError, align, distill, locate
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert, pose_from_euler, transform
 from optmap_ros.core.points import measured_points
+from optmap_ros.core.sampling import downsample
 from optmap_ros.descriptor.describer import Describer
 from optmap_ros.descriptor.weights import RANGE_WEIGHTS
 from optmap_ros.lab.simulation import scenarios
 from optmap_ros.lab.simulation.sensors import SENSORS
 from optmap_ros.matching.registration import register
+from optmap_ros.matching.submap import Submap
 from support import places
 from support.ros import Ros, cloud
 from support.runs import read_folder, record, world_points
@@ -105,7 +107,12 @@ def _pairs(real: dict[str, Scans]) -> Iterator[tuple[str, Scans, Scans, Array | 
     visits = real["hku_visit_1"], real["hku_visit_2"]
     # The visits begin at nearly the same pose, from which a registration finds the truth.
     clouds = [world_points(scans[::4]) for scans in visits]
-    yield "hku_visit_1, hku_visit_2", *visits, register(clouds[1], clouds[0], reach=3.0).pose
+    first = Submap(downsample(clouds[0], 10**6))
+    yield (
+        "hku_visit_1, hku_visit_2",
+        *visits,
+        register(downsample(clouds[1], 10_000), first, np.eye(4), 4.0).pose,
+    )
     for name in ("nclt_hdl32", "hall_os0", "hku_avia", "kitti_traffic"):
         half = len(real[name]) // 2
         yield f"{name}'s halves", real[name][:half], real[name][half:], np.eye(4)

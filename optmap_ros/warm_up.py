@@ -52,11 +52,11 @@ def warm_up_queries() -> None:
 
 
 def warm_up_locating() -> None:
-    from optmap_ros.matching.plans import View
-    from optmap_ros.matching.surroundings import Surroundings
+    from optmap_ros.matching.view import View
+    from optmap_ros.places.verification import Place
 
     view = View(np.random.default_rng(0).uniform(-3, 3, (2000, 4)).astype(np.float32))
-    Surroundings([(view, np.eye(4))], view.cell).judged(view, np.eye(4))
+    Place([(view, np.eye(4))], view.tolerance).verify(view, np.eye(4))
 
 
 if __name__ == "__main__":

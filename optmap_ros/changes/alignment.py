@@ -8,11 +8,15 @@ from optmap_ros.changes.objects import VOXEL_SIZE, Submap
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert, transform
 from optmap_ros.core.progress import Progress
+from optmap_ros.core.sampling import downsample
 from optmap_ros.core.voxel_grid import VoxelGrid
-from optmap_ros.matching.registration import register, register_together
-from optmap_ros.matching.samples import steady_samples
+from optmap_ros.matching import submap as matching
+from optmap_ros.matching.bundle_adjustment import bundle_adjust
+from optmap_ros.matching.registration import register
+from optmap_ros.matching.static_points import static_samples
 
-_REACH = 1.0  # Metres by which the passes may be apart.
+_REACH = 2.0  # Metres: twice the drift that is mended, as a turn moves far points more.
+_REGISTERED = 6000  # Points.
 _LEAST_OVERLAP = 0.05
 _FIRST_STIFFNESS = 20.0  # The answer is in the first pass's frame, so the second gives way.
 
@@ -32,13 +36,15 @@ def aligned_poses(first: Submap, second: Submap, progress: Progress) -> list[Arr
     The second pass is laid on the first as a whole, and then every scan moves by itself.
     """
     count, poses = len(first.poses), np.concatenate([first.poses, second.poses])
-    samples = steady_samples(lambda: chain(first.scans(), second.scans()), poses)
+    samples = static_samples(lambda: chain(first.scans(), second.scans()), poses)
     # Seen from the middle of the second pass, as a cloud to be registered has a sensor.
     middle = second.poses[len(second.poses) // 2]
     placed = list(map(transform, invert(middle) @ poses, samples))
-    fit = register(np.concatenate(placed[count:]), np.concatenate(placed[:count]), reach=_REACH)
-    if fit.overlap < _LEAST_OVERLAP:
+    fixed, moving = np.concatenate(placed[:count]), np.concatenate(placed[count:])
+    target = matching.Submap(downsample(fixed, len(fixed)))
+    fit = register(downsample(moving, _REGISTERED), target, np.eye(4), _REACH)
+    if fit.inlier_ratio < _LEAST_OVERLAP:
         return None
     poses[count:] = middle @ fit.pose @ invert(middle) @ second.poses
     stiffness = np.where(np.arange(len(poses)) < count, _FIRST_STIFFNESS, 1.0)
-    return np.split(register_together(samples, poses, stiffness, progress), [count])
+    return np.split(bundle_adjust(samples, poses, stiffness, progress), [count])

@@ -52,6 +52,16 @@ def pose_from_euler(position: Array | Sequence[float], angles: Array | Sequence[
     return compose(position, _rotation().from_euler("xyz", angles))
 
 
+def pose_from_step(steps: Array) -> Array:
+    """Poses from a rotation vector and a shift, as solvers give them."""
+    return compose(steps[..., 3:], _rotation().from_rotvec(steps[..., :3]))
+
+
+def step_of(poses: Array) -> Array:
+    turns = _rotation().from_matrix(poses[..., :3, :3]).as_rotvec()
+    return np.concatenate([turns, poses[..., :3, 3]], axis=-1)
+
+
 def parse_pose(text: str, name: str) -> Array:
     """A pose typed as 'x y z roll pitch yaw' or 'x y z qx qy qz qw'."""
     try:

@@ -5,45 +5,29 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.cells import cells_of
 from optmap_ros.core.compiled import njit
+from optmap_ros.core.planes import CENTRE, LENGTH, NORMAL, THICKNESS, WEIGHT, fit_planes
 
 _PATCHES = (1.0, 2.5)  # Metres: one size for rooms and dense scans, one for far rings.
-_FEWEST_POINTS = 6
+_GRAZING = 0.02  # The sine of the angle at which the sensor sees a plane.
+_ROUGH = 0.02  # A patch's variance across it, over that along it, at which it counts a quarter.
 _WIDTHS = (0.6, 0.4, 0.25, 0.15, 0.1, 0.06, 0.06)  # Radians by which a surface may lean.
 _PULL = 0.05  # Of the sensor's own z, in patches.
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _patches(points: Array, size: float) -> tuple[Array, Array]:
-    """The normal of each flat cell, and how flat it is."""
+def flat_patches(points: Array, size: float) -> tuple[Array, Array]:
+    """The plane of each cell of a sensor-frame scan that has one, and how flat it is."""
+    points = points[:, :3].astype(np.float64)
     cells, count = cells_of(points, size, 0.5)
-    sums = np.zeros((count, 10))
-    for i in range(len(points)):
-        x, y, z = np.float64(points[i, 0]), np.float64(points[i, 1]), np.float64(points[i, 2])
-        for column, term in enumerate((x, y, z, x * x, x * y, x * z, y * y, y * z, z * z, 1.0)):
-            sums[cells[i], column] += term
-    normals, weights, used = np.empty((count, 3)), np.empty(count), 0
-    for row in sums:
-        if row[9] < _FEWEST_POINTS:
-            continue
-        x, y, z = row[0] / row[9], row[1] / row[9], row[2] / row[9]
-        xx, xy, xz = row[3] / row[9] - x * x, row[4] / row[9] - x * y, row[5] / row[9] - x * z
-        yy, yz, zz = row[6] / row[9] - y * y, row[7] / row[9] - y * z, row[8] / row[9] - z * z
-        # The adjugate of a flat patch's covariance is its normal times itself.
-        a, b, c = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
-        d, e, f = xx * zz - xz * xz, xy * xz - xx * yz, xx * yy - xy * xy
-        breadth = (a + d + f) / (xx + yy + zz + 1e-9)
-        if breadth < (size / 10) ** 2:
-            continue
-        thickness = (xx * a + xy * b + xz * c) / (a + d + f)
-        nx, ny, nz = (a, b, c) if a > max(d, f) else (b, d, e) if d > f else (c, e, f)
-        scale = (nx * nx + ny * ny + nz * nz) ** -0.5
-        nx, ny, nz = nx * scale, ny * scale, nz * scale
-        # One ring of rays lies in a plane through the sensor, whatever it hit.
-        if abs(nx * x + ny * y + nz * z) > 0.02 * np.sqrt(x * x + y * y + z * z):
-            normals[used, 0], normals[used, 1], normals[used, 2] = nx, ny, nz
-            weights[used] = size / (1 + thickness / (0.02 * breadth)) ** 2
-            used += 1
-    return normals[:used], weights[:used]
+    planes = fit_planes(points, cells, np.ones(len(points)), count, size / 10)
+    # One ring of rays lies in a plane through the sensor, whatever it hit.
+    centres = planes[:, CENTRE]
+    facing = np.einsum("ij,ij->i", centres, planes[:, NORMAL]) ** 2
+    is_surface = facing > _GRAZING**2 * np.einsum("ij,ij->i", centres, centres)
+    planes = planes[is_surface & (planes[:, WEIGHT] > 0)]
+    thickness, breadth, length = planes[:, THICKNESS : LENGTH + 1].T ** 2
+    roughness = thickness * (thickness + breadth + length) * breadth * length
+    roughness /= (breadth * length + thickness * (breadth + length)) ** 2
+    return planes, size / (1 + roughness / _ROUGH) ** 2
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -82,9 +66,9 @@ def _turn_upright(up: Array) -> Array:
 
 def levelling(points: Array) -> Array:
     """The 3 x 3 rotation that levels a thinned sensor-frame scan, tilted by up to about 40°."""
-    patches = [_patches(points, size) for size in _PATCHES]
-    normals, weights = map(np.concatenate, zip(*patches, strict=True))
-    turn = np.eye(3)
+    patches = [flat_patches(points, size) for size in _PATCHES]
+    planes, weights = map(np.concatenate, zip(*patches, strict=True))
+    normals, turn = planes[:, NORMAL].copy(), np.eye(3)
     for width in _WIDTHS:
         turn = _turn_upright(np.array([*_leaning(normals, weights, turn, width), 1.0]) @ turn)
     return turn

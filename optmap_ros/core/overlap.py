@@ -6,15 +6,15 @@ import numpy as np
 from scipy import sparse
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.cells import voxel_keys
 from optmap_ros.core.geometry import transform
 
 VOXEL_SIZE = 0.5
 
 
 def occupied_voxels(points: Array, pose: Array, size: float = VOXEL_SIZE) -> Array:
-    """One key for each world voxel that a scan occupies. Keys repeat every 2**21 voxels."""
-    cells = np.floor(transform(pose, points) / size).astype(np.int64) & (2**21 - 1)
-    return np.unique(cells[:, 0] << 42 | cells[:, 1] << 21 | cells[:, 2])
+    """One key for each world voxel that a scan occupies."""
+    return np.unique(voxel_keys(transform(pose, points), size))
 
 
 def incidence(voxel_sets: Sequence[Array]) -> sparse.csr_matrix:

@@ -5,7 +5,7 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
 from optmap_ros.core.levelling import levelling
-from optmap_ros.core.sparse_scans import thinned
+from optmap_ros.core.sampling import thinned
 
 HEIGHTS, RINGS, SECTORS = 12, 32, 48
 _FARTHEST = 80.0  # Metres. Rings are narrowest near the sensor, and layers at its height.

@@ -10,12 +10,12 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import DamagedScanError
 from optmap_ros.core.geometry import invert
 from optmap_ros.core.progress import Progress
+from optmap_ros.core.sampling import downsample
 from optmap_ros.distillation.assembly import THREADS
 from optmap_ros.distillation.witnesses import WitnessPool
+from optmap_ros.matching.bundle_adjustment import bundle_adjust
 from optmap_ros.matching.moving import Witness, disputed_shares, moving_points
 from optmap_ros.matching.rays import Rays
-from optmap_ros.matching.registration import register_together
-from optmap_ros.matching.samples import sampled
 from optmap_ros.store.catalog import Catalog
 
 _WITNESSES = 16  # For each chosen scan,
@@ -61,8 +61,10 @@ class _Hearing:
         """Poses under which the scans and their witnesses agree, to judge by and no more."""
         involved = sorted({*rows, *(witness for row in rows for witness in self._called[row])})
         scans = map(self._catalog.points, involved)
-        samples = [sampled(scan[:: 1 + len(scan) // _SPARSE], _POINTS_REGISTERED) for scan in scans]
-        poses = register_together(samples, self._catalog.poses[involved])
+        samples = [
+            downsample(scan[:: 1 + len(scan) // _SPARSE], _POINTS_REGISTERED) for scan in scans
+        ]
+        poses = bundle_adjust(samples, self._catalog.poses[involved])
         return dict(zip(involved, poses, strict=True))
 
     def _judge(self, row: int, scan: Array, witnesses: list[Witness]) -> None:

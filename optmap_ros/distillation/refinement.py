@@ -9,8 +9,8 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.progress import Progress
 from optmap_ros.core.voxel_grid import VoxelGrid
 from optmap_ros.distillation.assembly import Assembler
-from optmap_ros.matching.registration import register_together
-from optmap_ros.matching.samples import steady_samples
+from optmap_ros.matching.bundle_adjustment import bundle_adjust
+from optmap_ros.matching.static_points import static_samples
 from optmap_ros.store.catalog import Catalog
 
 SHARPNESS_VOXEL = 0.1
@@ -39,8 +39,8 @@ def refined(
     given = catalog.poses[rows]
     with ThreadPoolExecutor(1) as meanwhile:
         before = meanwhile.submit(_voxels, catalog, rows, origin)
-        samples = steady_samples(lambda: map(catalog.points, rows), given)
-        poses = register_together(samples, given, progress=progress)
+        samples = static_samples(lambda: map(catalog.points, rows), given)
+        poses = bundle_adjust(samples, given, progress=progress)
     moved = _with_poses(catalog, rows, poses)
     share = _voxels(moved, rows, origin) / before.result()
     if share >= 1:

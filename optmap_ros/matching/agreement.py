@@ -1,4 +1,8 @@
-"""How well one scan lies on others under given poses, cheaply enough to ask of every scan."""
+"""How well one scan lies on others under given poses, cheaply enough to ask of every scan.
+
+The check may take 15% of an ingest, which leaves it about a millisecond a scan. That is why it has
+a sampler, an inlier test and a pose search of its own, each a tenth as costly as the usual ones.
+"""
 
 from collections.abc import Sequence
 from itertools import product
@@ -9,7 +13,8 @@ from scipy.spatial import cKDTree
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
-from optmap_ros.core.voxel_grid import voxel_filter
+from optmap_ros.core.planes import CENTRE, NORMAL, THICKNESS, WEIGHT, fit_planes
+from optmap_ros.core.sampling import downsample, spread  # noqa: F401
 from optmap_ros.matching.cell_table import CellTable, cell_key
 
 _SAMPLED, _PROBES, _FEWEST_PROBES = 12_000, 256, 40
@@ -65,7 +70,7 @@ def _thinned(points: Array) -> tuple[Array, float]:
 
 
 @njit(cache=True, fastmath=True)
-def _main_plane(points: Array, tolerance: float) -> tuple[float, float, float, float]:
+def _ransac_plane(points: Array, tolerance: float) -> tuple[float, float, float, float]:
     """Its normal and offset. If there is none, one that no point is on."""
     count, few = len(points), np.empty((3, min(len(points), 200)), np.float32)
     for i in range(few.shape[1]):
@@ -92,7 +97,7 @@ def _main_plane(points: Array, tolerance: float) -> tuple[float, float, float, f
 
 @njit(cache=True, fastmath=True)
 def _probes(points: Array, tolerance: float) -> Array:
-    x, y, z, offset = _main_plane(points, tolerance)
+    x, y, z, offset = _ransac_plane(points, tolerance)
     rows, off = np.empty(len(points), np.int32), 0
     for i in range(len(points)):
         rows[off] = i
@@ -102,10 +107,6 @@ def _probes(points: Array, tolerance: float) -> Array:
         row = rows[i * off // len(probes)]
         probes[i, 0], probes[i, 1], probes[i, 2] = points[row, 0], points[row, 1], points[row, 2]
     return probes
-
-
-def spread(points: Array, count: int) -> Array:
-    return points if len(points) <= count else points[np.arange(count) * len(points) // count]
 
 
 def sketch(points: Array) -> Sketch:
@@ -214,8 +215,9 @@ class Surfaces:
 
     def __init__(self, points: Array) -> None:
         # Thinned, a point's neighbours reach past its own ring.
-        thinned = voxel_filter(np.column_stack([points[:, :3], points[:, 0]]), 0.2)
-        self._tree = cKDTree(thinned[:, :3], balanced_tree=False, compact_nodes=False)
+        self._tree = cKDTree(
+            downsample(points, len(points), 0.2), balanced_tree=False, compact_nodes=False
+        )
 
     def misfits(self, versions: Array, forgives_pose: bool = False) -> Array:
         """For each version of some points, their mean distance from the surfaces, capped.
@@ -225,17 +227,16 @@ class Surfaces:
         """
         distances, near = self._tree.query(versions[0], 8, distance_upper_bound=1.5)
         is_near = np.isfinite(distances[:, -1]) & (distances[:, 0] < 0.6)
-        patches = self._tree.data[near[is_near]]
-        centres = patches.mean(axis=1)
-        patches -= centres[:, None]
-        spreads, axes = np.linalg.eigh(patches.swapaxes(1, 2) @ patches)
-        is_flat = (spreads[:, 1] > 25 * spreads[:, 0]) & (spreads[:, 1] > 0.04 * spreads[:, 2])
+        groups, count = np.arange(near[is_near].size, dtype=np.int32) // 8, int(is_near.sum())
+        patches = self._tree.data[near[is_near].ravel()]
+        planes = fit_planes(patches, groups, np.ones(len(groups)), count, 0.0)
+        thickness, breadth, length = planes[:, THICKNESS:].T
+        is_flat = (planes[:, WEIGHT] > 0) & (breadth > 5 * thickness) & (breadth > 0.2 * length)
         if is_flat.sum() < 20:
             return np.full(len(versions), np.nan)
-        offsets = (versions[:, is_near] - centres)[:, is_flat]
-        heights = np.einsum("vij,ij->vi", offsets, axes[is_flat, :, 0])
-        normals = axes[is_flat, :, 0]
-        moves = np.column_stack([np.cross(centres[is_flat], normals), normals])
+        centres, normals = planes[is_flat, CENTRE], planes[is_flat, NORMAL]
+        heights = np.einsum("vij,ij->vi", versions[:, is_near][:, is_flat] - centres, normals)
+        moves = np.column_stack([np.cross(centres, normals), normals])
         for _ in range(4 * forgives_pose):
             weights = 1 / np.hypot(0.02, heights[0])[:, None] ** 0.5
             heights -= (moves @ np.linalg.lstsq(weights * moves, weights * heights.T, 1e-3)[0]).T

@@ -1,217 +1,98 @@
-"""Point-to-plane registration, of one cloud onto a map or of many scans onto each other."""
+"""The one registration of a scan onto a submap: small_gicp's GICP, and what its result is worth."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
-from scipy.spatial import cKDTree
-from scipy.spatial.transform import Rotation
+import small_gicp
+from scipy.linalg import eigh
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.compiled import njit
-from optmap_ros.core.geometry import transform
-from optmap_ros.core.progress import Progress, silently
-from optmap_ros.matching.planes import Grid, Planes, shared_planes
-from optmap_ros.matching.samples import sampled
+from optmap_ros.core.geometry import invert, pose_from_step, step_of, transform
+from optmap_ros.core.planes import BREADTH, CENTRE, LENGTH, NORMAL, THICKNESS, WEIGHT, fit_planes
+from optmap_ros.matching.submap import NEIGHBOURS, Submap
 
-WEAK = 0.002  # A direction that under this share of the surfaces face is not trusted.
-_CELL_SIZES = (2.0, 2.0, 2.0, 2.0, 1.0, 1.0, 1.0, 1.0, 0.7, 0.7, 0.5, 0.5)
-_MATCHED = 0.3  # Metres.
-_PULL = 1e-4  # Of a scan's given pose, as a share of the pull of its surfaces.
-_LEAST_PULL = 0.1  # The same, in points.
-_SOLVER_STEPS = 20
-
-
-class Fit(NamedTuple):
-    pose: Array  # From the cloud's frame to the map's.
-    overlap: float  # The share of the cloud's points that are within 0.3 m of the map.
-    error: float  # Metres: the weighted RMS distance of its points from the map's planes.
-    # The share of the matched surfaces that resist the freest motion: at most 1/3, and under
-    # `WEAK` in a corridor or an open field, where that motion was left as guessed.
-    constraint: float
+# A motion is not pinned if under this share of it goes into the surfaces. Along a bare corridor
+# five simulated sensors gave at most 0.0016; 95% of the scans of five real runs gave over 0.02.
+DEGENERATE = 0.005
+_NARROWING = 4.0  # Of the distance within which points are matched, from one stage to the next.
+_PATCH = 12  # Points round each match, whose plane tells what the match pins.
+_ROUGH = 0.15  # A patch's thickness, over its breadth, at which it counts a half.
+# One ring of rays is no surface, though two scans' rings fit each other well. It is narrow, or lies
+# in a plane through the sensor: a patch's breadth over its length, and the sine of the rays' angle.
+_NARROW, _GRAZING = 0.2, 0.03
+# Neighbouring points share their errors, so a scan counts as this many at most. The errors on the
+# real runs are then about what the information predicts (`make bench ARGS=registration`).
+_INDEPENDENT_POINTS = 30
+_LEAST_RESIDUAL = 0.02  # Metres: a LiDAR's range error, which a fit does not show.
 
 
-class _Equations(NamedTuple):
-    """The normal equations. A scan's unknowns are a turn, times its lever, and a shift."""
+class Registration(NamedTuple):
+    pose: Array  # From the scan's frame to the map's.
+    inlier_ratio: float  # The share of the scan's points that lie on the submap.
+    residual: float  # Metres: their weighted RMS distance from its surfaces.
+    # 6 x 6, for a step of `pose_from_step` in the scan's own frame: a turn, then a shift. It is
+    # zero along the motions that the surfaces do not pin, where the pose is left as guessed.
+    information: Array
 
-    own: Array  # k x 6 x 6, were the planes to stay where they are.
-    gradient: Array
-    coupling: sparse.bsr_matrix  # 6k x 3 planes: coupling @ coupling.T is what the planes give.
-    shared: Array  # k x 6 x 6: `own`, less what a scan gets from planes that follow it.
-    squares: Array
-
-
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _linearise(
-    points: Array,
-    ends: Array,
-    pivots: Array,
-    levers: Array,
-    table: Array,
-    plane_of: Array,
-    weights: Array,
-) -> tuple[Array, Array, Array, Array]:
-    """Each scan's sums over [Jacobian, residual], and its 6 x 3 block for each of its planes."""
-    sums, blocks = np.zeros((len(ends), 7, 7)), np.empty((len(points), 6, 3), np.float32)
-    planes, firsts = np.empty(len(points), np.int32), np.zeros(len(ends) + 1, np.int32)
-    block_of, used = np.full(len(table), -1, np.int32), 0
-    for scan in range(len(ends)):
-        for i in range(ends[scan - 1] if scan else 0, ends[scan]):
-            w, row = weights[i], table[plane_of[i]]
-            if w < 1e-3:
-                continue
-            dx, dy, dz = points[i, 0] - row[0], points[i, 1] - row[1], points[i, 2] - row[2]
-            x = (points[i, 0] - pivots[scan, 0]) / levers[scan]
-            y = (points[i, 1] - pivots[scan, 1]) / levers[scan]
-            z = (points[i, 2] - pivots[scan, 2]) / levers[scan]
-            nx, ny, nz = row[3], row[4], row[5]
-            off = nx * dx + ny * dy + nz * dz
-            terms = (y * nz - z * ny, z * nx - x * nz, x * ny - y * nx, nx, ny, nz, off)
-            if block_of[plane_of[i]] < firsts[scan]:
-                block_of[plane_of[i]], planes[used] = used, plane_of[i]
-                blocks[used] = 0
-                used += 1
-            block, lift = blocks[block_of[plane_of[i]]], w / np.sqrt(row[12])
-            along = lift * (row[6] * dx + row[7] * dy + row[8] * dz)
-            across = lift * (row[9] * dx + row[10] * dy + row[11] * dz)
-            for a in range(6):
-                block[a, 0] += lift * terms[a]
-                block[a, 1] += along * terms[a]
-                block[a, 2] += across * terms[a]
-            for a in range(7):
-                for b in range(7):
-                    sums[scan, a, b] += w * terms[a] * terms[b]
-        firsts[scan + 1] = used
-    return sums, blocks[:used], planes[:used], firsts
+    @property
+    def is_degenerate(self) -> bool:
+        """Whether the scan could slide or turn, as along a corridor or in an open field."""
+        values = np.linalg.eigvalsh(self.information)
+        return bool(values[0] <= 1e-12 * values[-1])
 
 
-def _equations(
-    points: Array, ends: Array, pivots: Array, levers: Array, planes: Planes, planes_move: bool
-) -> _Equations:
-    sums, blocks, columns, firsts = _linearise(points, ends, pivots, levers, *planes)
-    own, shape = sums[:, :6, :6], (6 * len(ends), 3 * len(planes.table))
-    if not planes_move:
-        blocks[:] = 0
-    followed = [np.tensordot(b, b, ((0, 2), (0, 2))) for b in np.split(blocks, firsts[1:-1])]
-    coupling = sparse.bsr_matrix((blocks, columns, firsts), shape)
-    return _Equations(own, sums[:, :6, 6], coupling, own - np.array(followed), sums[:, 6, 6])
-
-
-def _matched_weight(information: Array) -> Array:
-    return np.maximum(np.trace(information[:, 3:, 3:], axis1=1, axis2=2), 1e-9)
-
-
-def _steps(equations: _Equations, strayed: Array, stiffness: Array) -> Array:
-    """One Gauss-Newton step for every scan at once, with the planes eliminated."""
-    weight = _matched_weight(equations.shared)[:, None]
-    values, axes = np.linalg.eigh(equations.shared)
-    pull = (_PULL * weight + _LEAST_PULL) * stiffness[:, None]
-    # Noisy normals make a corridor seem to pin its own length, so weak directions are braked.
-    brakes = (weight * WEAK + 1) ** 2 / np.maximum(values, 1e-6 * weight + 1e-3) + pull
-    holding = (axes * brakes[:, None]) @ axes.swapaxes(1, 2)
-    own, inverse = equations.own + holding, np.linalg.inv(equations.shared + holding)
-    coupling, transposed = equations.coupling, equations.coupling.T
-
-    def each(blocks: Array, vector: Array) -> Array:
-        return (blocks @ vector.reshape(-1, 6, 1)).ravel()
-
-    shape = (strayed.size, strayed.size)
-    system = LinearOperator(
-        shape, lambda x: each(own, x) - coupling @ (transposed @ x.astype(np.float32)), dtype=float
+def _point_to_plane(scan: Array, submap: Submap, pose: Array) -> tuple[Array, Array, Array]:
+    """Each point's Jacobian, its distance from the plane round it, and that plane's weight."""
+    placed = transform(pose, scan)
+    nearest, distances = submap.nearest(placed, _PATCH)
+    patches = np.arange(nearest.size, dtype=np.int32) // _PATCH
+    planes = fit_planes(
+        submap.points[nearest.ravel()], patches, np.ones(nearest.size), len(scan), 0.0
     )
-    preconditioner = LinearOperator(shape, lambda x: each(inverse, x), dtype=float)
-    downhill = -(equations.gradient + pull * strayed).ravel()
-    enough = 1e-3 * np.linalg.norm(downhill) + 1e-12
-    return cg(system, downhill, M=preconditioner, maxiter=_SOLVER_STEPS, atol=enough)[0].reshape(
-        -1, 6
+    residuals = np.einsum("ij,ij->i", planes[:, NORMAL], placed - planes[:, CENTRE])
+    normals = planes[:, NORMAL] @ pose[:3, :3]
+    facing = np.abs(np.einsum("ij,ij->i", normals, scan)) > _GRAZING * np.linalg.norm(scan, axis=1)
+    is_surface = (
+        facing & (planes[:, WEIGHT] > 0) & (planes[:, BREADTH] > _NARROW * planes[:, LENGTH])
     )
+    is_matched = (distances[:, 0] < 2 * submap.tolerance) & (np.abs(residuals) < submap.tolerance)
+    roughness = planes[:, THICKNESS] / np.maximum(planes[:, BREADTH], 1e-9) / _ROUGH
+    weights = (is_surface & is_matched) / (1 + roughness**2)
+    return np.column_stack([np.cross(scan, normals), normals]), residuals, weights
 
 
-def _grids(sizes: Sequence[float]) -> list[Grid]:
-    """Ever stricter, and each shifted, so that no wall stays split between two cells."""
-    slacks = np.geomspace(0.12, 0.03, len(sizes))
-    return [Grid(size, i * 0.382 % 1, slacks[i]) for i, size in enumerate(sizes)]
+def _displacement(scan: Array, weights: Array) -> Array:
+    """The 6 x 6 matrix that gives, for a step, the weighted sum of the points' squared moves."""
+    moments, lever = (scan.T * weights) @ scan, np.cross(np.eye(3), weights @ scan)
+    turning = (np.trace(moments) + 1) * np.eye(3) - moments
+    return np.block([[turning, lever], [lever.T, weights.sum() * np.eye(3)]])
 
 
-def _adjusted(
-    clouds: Sequence[Array],
-    poses: Array,
-    sizes: Sequence[float],
-    stiffness: Array,
-    fixed: Array,
-    progress: Progress,
-) -> tuple[Array, _Equations]:
-    """The planes are those of `fixed` or, if that is empty, those that the clouds share."""
-    centre = poses[:, :3, 3].mean(axis=0)  # Sums of squares lose precision far from 0.
-    poses, fixed = poses.copy(), fixed - centre
-    poses[:, :3, 3] -= centre
-    counts = [len(cloud) for cloud in clouds]
-    owners = np.repeat(np.r_[0, : len(clouds)].astype(np.int32), [len(fixed), *counts])
-    levers = np.array([max(1.0, np.sqrt(cloud.var(axis=0).sum())) for cloud in clouds])
-    middles = np.array([[*cloud.mean(axis=0), 1] for cloud in clouds])[..., None]
-    strayed, start = np.zeros((len(clouds), 6)), len(fixed)
-    for grid in progress(_grids(sizes), len(sizes), "registering"):
-        points = np.concatenate([fixed, *map(transform, poses, clouds)])
-        sensors, pivots = poses[:, :3, 3].copy(), (poses @ middles)[:, :3, 0].copy()
-        table, plane_of, weights = shared_planes(
-            points, owners, sensors, grid, start or len(points)
-        )
-        planes = Planes(table, plane_of[start:], weights[start:])
-        equations = _equations(points[start:], np.cumsum(counts), pivots, levers, planes, not start)
-        steps = _steps(equations, strayed, stiffness)
-        steps /= np.maximum(1, np.linalg.norm(steps, axis=1, keepdims=True) / (grid.size / 4))
-        strayed += steps
-        turns = Rotation.from_rotvec(steps[:, :3] / levers[:, None]).as_matrix()
-        poses[:, :3, 3] -= pivots
-        poses[:, :3] = turns @ poses[:, :3]
-        poses[:, :3, 3] += pivots + steps[:, 3:]
-    poses[:, :3, 3] += centre
-    return poses, equations
+def register(scan: Array, submap: Submap, guess: Array, reach: float = 1.0) -> Registration:
+    """From a guess under which the points are off by up to about `reach` metres.
 
-
-def register_together(
-    samples: Sequence[Array],
-    poses: Array,
-    stiffness: Array | None = None,
-    progress: Progress = silently,
-) -> Array:
-    """The poses near the given ones under which `sampled` sensor-frame scans agree best.
-
-    A scan keeps its pose along any direction that the surfaces it shares do not pin. Where scans
-    could equally move to meet, those with a `stiffness` above 1 move less.
+    The scan's rows start with x y z, in the sensor's frame. All are used, so `downsample` it
+    first: 1,000 to 3,000 points are enough.
     """
-    stiffness = np.ones(len(poses)) if stiffness is None else stiffness
-    return _adjusted(samples, poses, _CELL_SIZES, stiffness, np.empty((0, 3)), progress)[0]
-
-
-def register(cloud: Array, fixed: Array, guess: Array | None = None, reach: float = 0.5) -> Fit:
-    """Lay a cloud onto a map, from a guess that is off by up to about `reach` metres.
-
-    Both are rows that start with x y z. The cloud's frame has its origin at or near the sensor.
-    """
-    pose = np.eye(4) if guess is None else np.array(guess, np.float64)
-    if not len(cloud):
-        return Fit(pose, 0.0, np.inf, 0.0)
-    sample = sampled(cloud)
-    placed = transform(pose, sample)
-    low, high = placed.min(axis=0) - 4 * reach, placed.max(axis=0) + 4 * reach
-    near = fixed[((fixed[:, :3] > low) & (fixed[:, :3] < high)).all(axis=1), :3] - low
-    if not len(near):
-        return Fit(pose, 0.0, np.inf, 0.0)
-    near = sampled(near, len(near)) + low
-    doublings = max(0, int(np.ceil(np.log2(4 * reach / _CELL_SIZES[0]))))
-    coarse = np.repeat(_CELL_SIZES[0] * 2.0 ** np.arange(doublings, 0, -1), 8)
-    (pose,), equations = _adjusted(
-        [sample], pose[None], [*coarse, *_CELL_SIZES[:4], *_CELL_SIZES], np.ones(1), near, silently
-    )
-    tree = cKDTree(near, balanced_tree=False, compact_nodes=False)
-    distances = tree.query(transform(pose, sample), distance_upper_bound=_MATCHED)[0]
-    (weight,) = _matched_weight(equations.own)
-    return Fit(
-        pose,
-        float(np.isfinite(distances).mean()),
-        float(np.sqrt(equations.squares[0] / weight)) if weight > 1 else np.inf,
-        float(max(0, np.linalg.eigvalsh(equations.own[0])[0] / weight)),
-    )
+    unmatched = Registration(guess, 0.0, np.inf, np.zeros((6, 6)))
+    if min(len(scan), len(submap.points)) <= _PATCH:
+        return unmatched
+    scan, start = np.ascontiguousarray(scan[:, :3], np.float64), invert(submap.origin) @ guess
+    cloud, pose, narrowing = small_gicp.PointCloud(scan), start, max(reach / submap.tolerance, 1)
+    small_gicp.estimate_covariances(cloud, num_neighbors=NEIGHBOURS)
+    stages = 1 + int(np.ceil(np.log(narrowing) / np.log(_NARROWING)))
+    for distance in 2 * submap.tolerance * narrowing ** np.linspace(1, 0, stages):
+        fit = small_gicp.align(submap.cloud, cloud, submap.tree, pose, "GICP", distance)
+        pose = fit.T_target_source
+    jacobians, residuals, weights = _point_to_plane(scan, submap, pose)
+    if not (matched := weights.sum()) > 6:
+        return unmatched
+    displacement = _displacement(scan, weights)
+    shares, motions = eigh((jacobians.T * weights) @ jacobians, displacement)
+    axes, is_pinned = displacement @ motions, shares >= DEGENERATE
+    strayed = axes[:, ~is_pinned].T @ step_of(invert(pose) @ start)
+    pose = submap.origin @ pose @ pose_from_step(motions[:, ~is_pinned] @ strayed)
+    residual = float(np.sqrt(weights @ residuals**2 / matched))
+    scale = min(_INDEPENDENT_POINTS / matched, 1) / max(residual, _LEAST_RESIDUAL) ** 2
+    information = scale * (axes * (shares * is_pinned)) @ axes.T
+    return Registration(pose, float(submap.inliers(scan, pose).mean()), residual, information)

@@ -12,8 +12,8 @@ from optmap_ros.core.errors import DamagedScanError, OptMapError
 from optmap_ros.core.geometry import transform
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.descriptor.weights import included_weights
-from optmap_ros.matching.plans import View
-from optmap_ros.matching.surroundings import Surroundings
+from optmap_ros.matching.view import View
+from optmap_ros.places.verification import Place
 from optmap_ros.select.spacing import evenly_spaced, metres_moved
 from optmap_ros.store.catalog import Catalog
 
@@ -137,7 +137,7 @@ class Atlas:
         gazes = [view.gaze for row in self.spread(5) if (view := self.view(row))]
         return np.median(gazes or [np.zeros(3)], axis=0)
 
-    def around(self, view: View, pose: Array) -> Surroundings | None:
+    def around(self, view: View, pose: Array) -> Place | None:
         """The scans that saw most of what a view sees from a pose."""
         offsets = self._places - (pose[:3, 3] * _STOREY)[:, None]
         nearest = _lowest(np.einsum("ij,ij->j", offsets, offsets), 2000)
@@ -147,4 +147,4 @@ class Atlas:
         order = np.argsort(np.linalg.norm(places, axis=1), kind="stable")
         rows = rows[order[apart(places[order], view.reach / 10, _SURROUNDING)]]
         scans = [(seen, self.catalog.poses[row]) for row in rows if (seen := self.view(row))]
-        return Surroundings(scans, view.cell) if scans else None
+        return Place(scans, view.tolerance) if scans else None

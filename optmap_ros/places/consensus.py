@@ -11,9 +11,9 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.geometry import compose, invert, separation, transform
 from optmap_ros.core.progress import Progress, silently
-from optmap_ros.matching.plans import View
+from optmap_ros.matching.view import View
 from optmap_ros.places.atlas import Atlas, apart
-from optmap_ros.places.recognition import LEAST_CONSTRAINT, recognise
+from optmap_ros.places.recognition import recognise
 
 _TRIED, _TRIED_UPSIDE_DOWN, _CHECKED = 30, 12, 20
 _FEWEST_VOTES, _ENOUGH_VOTES = 3, 6
@@ -37,7 +37,7 @@ class Link(NamedTuple):
     probes: Array  # In the sensor's frame.
 
 
-class Trial(NamedTuple):
+class Agreement(NamedTuple):
     """How the second atlas's scans fare under a transform."""
 
     agreeing: list[Link]
@@ -100,21 +100,20 @@ def _fitted(links: list[Link]) -> Array:
     return compose(end - turn.apply(start), turn)
 
 
-def trial(first: Atlas, second: Atlas, to_first: Array) -> Trial:
+def trial(first: Atlas, second: Atlas, to_first: Array) -> Agreement:
     agreeing, contradicting, overlaps = [], 0, []
     for row in second.spread(_CHECKED):
         own, view = second.catalog.poses[row], second.view(row)
         if not view or view.is_bare or not (near := first.around(view, guess := to_first @ own)):
             continue
-        match, offsets = near.judged(view, guess), first.catalog.positions - guess[:3, 3]
-        overlaps.append(match.overlap)
-        if np.linalg.norm(offsets, axis=1).min() < view.reach / 3:
-            match = near.judged(view, near.settled(view, guess))
+        overlaps.append(near.overlap(view, guess))
+        if np.linalg.norm(first.catalog.positions - guess[:3, 3], axis=1).min() < view.reach / 3:
+            match = near.verify(view, guess)
             contradicting += match.conflict > _CONFLICT_OF_OTHER_PLACES
-            is_firm = match.constraint >= LEAST_CONSTRAINT and match.overlap > 0.6
+            is_firm = not match.fit.is_degenerate and match.overlap > 0.6
             if is_firm and match.conflict < _CONFLICT_OF_AGREEING:
-                agreeing.append(Link((True, row), own, match.pose, view.points[:200]))
-    return Trial(agreeing, contradicting, float(np.mean(overlaps or [0])))
+                agreeing.append(Link((True, row), own, match.fit.pose, view.points[:200]))
+    return Agreement(agreeing, contradicting, float(np.mean(overlaps or [0])))
 
 
 def consensus(

@@ -14,7 +14,7 @@ from optmap_ros.core.files import PathLike, user_path
 from optmap_ros.core.geometry import pose_to_vector, transform
 from optmap_ros.core.points import measured_points
 from optmap_ros.core.progress import Progress, silently
-from optmap_ros.matching.plans import View
+from optmap_ros.matching.view import View
 from optmap_ros.outputs.preview import draw_pair
 from optmap_ros.places.atlas import Atlas
 from optmap_ros.places.recognition import Recognition, recognise

@@ -1,6 +1,6 @@
 """Where in an atlas a scan was taken. Descriptors propose, and registration decides."""
 
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
@@ -8,12 +8,12 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import separation
-from optmap_ros.matching.plans import PlanSearch, View
-from optmap_ros.matching.surroundings import Match, Surroundings
+from optmap_ros.matching.birds_eye import BirdsEyeSearch
+from optmap_ros.matching.view import View
 from optmap_ros.places.atlas import Atlas
+from optmap_ros.places.verification import Hypothesis
 
-LEAST_CONSTRAINT = 0.02
-_CANDIDATES, _GUESSES_EACH, _SETTLED = 10, 3, 5
+_CANDIDATES, _GUESSES_EACH, _VERIFIED = 10, 3, 5
 _SAME_PLACE = 1.5  # Metres, as `separation` gives them.
 _AS_GOOD = 0.85  # Of the best overlap.
 _RULED_OUT = 0.35  # The conflict from which a pose is no sign that the scene repeats itself.
@@ -28,43 +28,22 @@ class Recognition(NamedTuple):
     look_alike: Array | None = None  # The pose that would do, but for its conflict.
 
 
-def _settled(
-    atlas: Atlas, view: View, guesses: list[Array], threads: ThreadPoolExecutor
-) -> list[Future[Match]]:
-    """The first few guesses that lie apart from the earlier ones, and from where those settled.
-
-    While one settles, the next one's surroundings are gathered.
-    """
-    tried, matches = list[Array](), list[Future[Match]]()
-    settling: tuple[Surroundings, Future[Array]] | None = None
-
-    def is_new(guess: Array) -> bool:
-        gaps = separation(guess, np.reshape(tried, (-1, 4, 4)), view.reach / 2)
-        return not (gaps < max(2.5 * view.cell, _SAME_PLACE)).any()
-
-    def finish() -> None:
-        nonlocal settling
-        if settling:
-            (near, pose), settling = settling, None
-            tried.append(pose.result())
-            matches.append(threads.submit(near.judged, view, tried[-1]))
-
+def _verified(atlas: Atlas, view: View, guesses: list[Array]) -> list[Hypothesis]:
+    """The first few guesses that lie apart from the earlier ones, and from where those led."""
+    tried, found = list[Array](), list[Hypothesis]()
     for guess in guesses:
-        if len(matches) + bool(settling) == _SETTLED:
-            break
-        if is_new(guess) and (near := atlas.around(view, guess)):
-            finish()
-            if is_new(guess):
-                tried.append(guess)
-                settling = near, threads.submit(near.settled, view, guess)
-    finish()
-    return matches
+        gaps = separation(guess, np.reshape(tried, (-1, 4, 4)), view.reach / 2)
+        is_new = not (gaps < max(2.5 * view.cell, _SAME_PLACE)).any()
+        if len(found) < _VERIFIED and is_new and (place := atlas.around(view, guess)):
+            found.append(place.verify(view, guess))
+            tried += [guess, found[-1].fit.pose]
+    return found
 
 
-def _matches(atlas: Atlas, view: View) -> list[Match]:
+def _hypotheses(atlas: Atlas, view: View) -> list[Hypothesis]:
     """Best first. A candidate's lesser guesses show whether the scene repeats itself."""
     with ThreadPoolExecutor(2) as threads:
-        search = threads.submit(PlanSearch, view)
+        search = threads.submit(BirdsEyeSearch, view)
         alike = atlas.alike(view, _CANDIDATES)
         others = {row: other for row in alike if (other := atlas.view(row))}
         found = threads.map(partial(search.result().guesses, count=_GUESSES_EACH), others.values())
@@ -73,12 +52,11 @@ def _matches(atlas: Atlas, view: View) -> list[Match]:
             for row, of_row in zip(others, found, strict=True)
             for score, pose in of_row
         ]
-        ranked = [guess for _, guess in sorted(guesses, key=lambda guess: -guess[0])]
-        matches = _settled(atlas, view, ranked, threads)
-    return sorted((match.result() for match in matches), key=lambda match: -match.overlap)
+    ranked = [guess for _, guess in sorted(guesses, key=lambda guess: -guess[0])]
+    return sorted(_verified(atlas, view, ranked), key=lambda found: -found.overlap)
 
 
-def _conflict_forgiven(view: View, best: Match, rivals: list[Match]) -> float:
+def _conflict_forgiven(view: View, best: Hypothesis, rivals: list[Hypothesis]) -> float:
     """Traffic and moved furniture conflict, but so does a twin of the true place.
 
     Twins are to be feared indoors, where another pose half fits, and in a narrow view.
@@ -91,16 +69,17 @@ def _conflict_forgiven(view: View, best: Match, rivals: list[Match]) -> float:
 def recognise(atlas: Atlas, view: View, least_overlap: float = 0.6) -> Recognition:
     if view.is_bare:
         return Recognition(None, 0.0, "the scan shows too little that stands upright")
-    best, *others = _matches(atlas, view) or [Match(np.eye(4), 0.0, 0.0, 0.0)]
-    if best.overlap < least_overlap:
-        return Recognition(None, best.overlap, "no place fits")
-    rivals = [other for other in others if separation(other.pose, best.pose) > _SAME_PLACE]
-    if best.constraint < LEAST_CONSTRAINT:
+    found = _hypotheses(atlas, view)
+    if not found or found[0].overlap < least_overlap:
+        return Recognition(None, found[0].overlap if found else 0.0, "no place fits")
+    best, *others = found
+    rivals = [other for other in others if separation(other.fit.pose, best.fit.pose) > _SAME_PLACE]
+    if best.fit.is_degenerate:
         return Recognition(None, best.overlap, "the scan could slide along, as in a corridor")
     if rivals and rivals[0].overlap > _AS_GOOD * best.overlap:
-        metres = np.linalg.norm((rivals[0].pose - best.pose)[:3, 3])
+        metres = np.linalg.norm((rivals[0].fit.pose - best.fit.pose)[:3, 3])
         return Recognition(None, best.overlap, f"two poses fit about as well, {metres:.1f} m apart")
     if best.conflict > _conflict_forgiven(view, best, rivals):
         cause = "the best place differs from the scan: it has changed, or only looks alike"
-        return Recognition(None, best.overlap, cause, best.pose)
-    return Recognition(best.pose, best.overlap)
+        return Recognition(None, best.overlap, cause, best.fit.pose)
+    return Recognition(best.fit.pose, best.overlap)

@@ -24,8 +24,7 @@ def test_rosdep_needs_only_keys_that_apt_has_on_both_ubuntus():
 
 def test_the_floors_exclude_versions_known_to_fail():
     assert Version(floors()["packaging"]) >= Version("24.2")  # Beside setuptools 77.
-    assert Version(floors()["rosbags"]) >= Version("0.11")  # For a bare .mcap.
-    assert not any("open3d" in package for package in floors())
+    assert not any("open3d" in package or package == "rosbags" for package in floors())
 
 
 def write_wheel(index, package, version, requires=()):

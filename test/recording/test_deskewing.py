@@ -4,8 +4,10 @@ from rclpy.serialization import serialize_message
 
 from optmap_ros import distill, ingest
 from optmap_ros.core.geometry import invert, transform
+from optmap_ros.core.sampling import downsample
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.matching.registration import register
+from optmap_ros.matching.submap import Submap
 from support.bags import new_bag
 from support.faults import rigid
 from support.runs import world_points
@@ -76,7 +78,8 @@ def test_kiss_icp_deskews_too(tmp_path, is_raw):
         ingested(tmp_path, is_raw=is_raw, odometry="kiss-icp"),
         world_points(true_scans()),
     )
-    surfaces = cKDTree(truth)
+    surfaces, submap = cKDTree(truth), Submap(downsample(truth, len(truth)))
     for (_, _, pose), points in list(zip(true_scans(), result.scans(), strict=True))[5::8]:
-        fitted = register(points, truth, pose).pose  # The shape of each scan, whatever its drift.
+        # The shape of each scan, whatever its drift.
+        fitted = register(downsample(points, 3000), submap, pose).pose
         assert np.percentile(surfaces.query(transform(fitted, points))[0], 90) < 0.06

@@ -1,4 +1,4 @@
-"""The points of a scan that stand for it in a registration."""
+"""The points of a scan that stand for it in a bundle adjustment."""
 
 from collections.abc import Callable, Iterable
 
@@ -6,10 +6,9 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert
-from optmap_ros.core.voxel_grid import voxel_filter
+from optmap_ros.core.sampling import downsample, with_intensity
 from optmap_ros.matching.rays import Rays
 
-_SPACING = 0.15
 _POINTS_IN_ALL = 300_000
 _POINTS_EACH = (1_500, 12_000)
 _NEIGHBOURS = 3  # Scans on either side, between which there is little drift.
@@ -17,33 +16,21 @@ _BEYOND_DRIFT = (0.25, 0.8, 0.1)  # The margin, gap and clearance of `Rays.passe
 _MOST_MOVING = 0.1  # A scan that sees through a greater share of another is misplaced.
 
 
-def _padded(points: Array) -> Array:
-    return points if points.shape[1] == 4 else np.column_stack([points[:, :3], points[:, 0]])
-
-
-def sampled(scan: Array, count: int = _POINTS_EACH[1]) -> Array:
-    """Up to `count` float64 xyz, spread evenly over the scan's surfaces."""
-    thinned = voxel_filter(_padded(scan), _SPACING)
-    if len(thinned) > count:
-        thinned = thinned[np.sort(np.random.default_rng(0).permutation(len(thinned))[:count])]
-    return thinned[:, :3].astype(np.float64)
-
-
-def steady_samples(scans: Callable[[], Iterable[Array]], poses: Array) -> list[Array]:
+def static_samples(scans: Callable[[], Iterable[Array]], poses: Array) -> list[Array]:
     """A sample of each scan of a run, without what the scans next to it saw through.
 
     In a corridor, someone who walks ahead would be all that pins the scans lengthwise.
     """
     count = int(np.clip(_POINTS_IN_ALL // len(poses), *_POINTS_EACH))
-    samples = [sampled(scan, count) for scan in scans()]
-    steady = [np.ones(len(sample), bool) for sample in samples]
+    samples = [downsample(scan, count) for scan in scans()]
+    static = [np.ones(len(sample), bool) for sample in samples]
     for number, (scan, to_sensor) in enumerate(zip(scans(), invert(poses), strict=True)):
         rays = Rays(scan)
         for other in range(max(number - _NEIGHBOURS, 0), min(number + _NEIGHBOURS + 1, len(poses))):
             if other != number:
                 gone = rays.passed(
-                    _padded(samples[other]), to_sensor @ poses[other], *_BEYOND_DRIFT
+                    with_intensity(samples[other]), to_sensor @ poses[other], *_BEYOND_DRIFT
                 )
                 if gone.mean() < _MOST_MOVING:
-                    steady[other] &= ~gone
-    return [sample[kept] for sample, kept in zip(samples, steady, strict=True)]
+                    static[other] &= ~gone
+    return [sample[kept] for sample, kept in zip(samples, static, strict=True)]
