@@ -14,7 +14,8 @@ from optmap_ros import Distiller, ingest
 from optmap_ros.core.files import new_folder
 from optmap_ros.lab.simulation import routes, scenarios, worlds
 from optmap_ros.lab.simulation.sensors import Sensor
-from optmap_ros.store.writer import NewScan, StoreWriter
+from optmap_ros.store.packing import ScanRecord
+from optmap_ros.store.writer import StoreWriter
 from support.runs import ROOT, SHARED_DATA, record
 
 FOLDER = ROOT / "build" / "benchmarks"
@@ -59,7 +60,7 @@ def ten_long_drives() -> Path:
                     stamp = scenarios.START + len(writer) * scenarios.PERIOD
                     points = np.ascontiguousarray(drive.points(row)[::11])
                     verdict = (drive.steps[row], drive.weights[row], bool(drive.reduced[row]))
-                    writer.append(NewScan(stamp, poses[row], points, descriptors[row], *verdict))
+                    writer.append(ScanRecord(stamp, poses[row], points, descriptors[row], *verdict))
                 writer.commit()
 
     return kept("ten_long_drives", build)

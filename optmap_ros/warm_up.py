@@ -18,7 +18,7 @@ def warm_up_recording() -> None:
     from optmap_ros.core.points import measured_points
     from optmap_ros.core.sweeps import unsmeared
     from optmap_ros.descriptor.polar_view import polar_view
-    from optmap_ros.matching.agreement import best_fit, sketch
+    from optmap_ros.matching.agreement import coarse_search, sketch
     from optmap_ros.store import codec
     from optmap_ros.store.packing import pack
 
@@ -29,7 +29,7 @@ def warm_up_recording() -> None:
     codec.decode(np.frombuffer(pack(scan, np.eye(4)).block, np.uint8))
     unsmeared(scan, scan[:, 0].copy(), 0.0, 1.0, np.array([np.eye(4)] * 2))
     sketched = sketch(scan)
-    best_fit([(sketched, np.eye(4))], sketched, [np.eye(4)])
+    coarse_search([(sketched, np.eye(4))], sketched, [np.eye(4)])
 
 
 def warm_up_queries() -> None:

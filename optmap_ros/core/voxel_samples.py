@@ -119,6 +119,13 @@ class SampleTable:
         table._distinct_below = arrays["distinct_below"].copy()
         return table
 
+    def snapshot(self) -> "SampleTable":
+        """To be read while this one grows."""
+        table = SampleTable()
+        vars(table).update({n: Column.of(getattr(self, n).values) for n in (*_COLUMNS, "_below")})
+        table._distinct_below = self._distinct_below.copy()
+        return table
+
     def ranges(self, rows: Array, low: int, high: int) -> Array:
         """Where in `ids` each scan keeps its voxels from one rounded bound up to another."""
         below = self._below.values[rows[:, None], np.searchsorted(_BOUNDS, [low, high])]

@@ -14,7 +14,7 @@ from scipy.spatial import cKDTree
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
 from optmap_ros.core.planes import CENTRE, NORMAL, THICKNESS, WEIGHT, fit_planes
-from optmap_ros.core.sampling import downsample, spread  # noqa: F401
+from optmap_ros.core.sampling import downsample
 from optmap_ros.matching.cell_table import CellTable, cell_key
 
 _SAMPLED, _PROBES, _FEWEST_PROBES = 12_000, 256, 40
@@ -126,8 +126,8 @@ class Backdrop:
         self._others = others
         self._cells: CellTable | None = None
 
-    def shares(self, scan: Sketch, poses: Array) -> Array:
-        """For each of its poses, the share of a scan's probes that lie on the others.
+    def inlier_ratios(self, scan: Sketch, poses: Array) -> Array:
+        """For each of its poses, the inlier ratio of a scan's probes.
 
         NaN where the scan is one bare plane, which cannot tell.
         """
@@ -135,20 +135,20 @@ class Backdrop:
             return np.full(len(poses), np.nan)
         if self._cells is None or abs(self._cells.size / scan.tolerance - 1) > 0.1:
             self._cells = _cells(self._others, scan.tolerance)
-        return self._cells.shares(scan.probes, poses)
+        return self._cells.inlier_ratios(scan.probes, poses)
 
-    def share_and_lead(self, scan: Sketch, pose: Array) -> tuple[float, float]:
-        """A pose's share, and by how much it leads the best of the poses a few cells to its sides.
+    def inlier_ratio_and_margin(self, scan: Sketch, pose: Array) -> tuple[float, float]:
+        """A pose's inlier ratio, and its margin over the poses a few cells to its sides.
 
-        In sparse scans a wrong pose gets much of the right one's share by chance, but has no lead.
+        In sparse scans a wrong pose gets many inliers by chance, but has no margin.
         """
         poses = pose @ _moves(_SIDES, 3.5 * scan.tolerance, scan.reach)
-        share, *beside = self.shares(scan, poses).tolist()
+        share, *beside = self.inlier_ratios(scan, poses).tolist()
         return share, share - max(beside)
 
 
-def shares(others: Sequence[Posed], scan: Sketch, poses: Array) -> Array:
-    return Backdrop(others).shares(scan, poses)
+def inlier_ratios(others: Sequence[Posed], scan: Sketch, poses: Array) -> Array:
+    return Backdrop(others).inlier_ratios(scan, poses)
 
 
 @njit(cache=True)
@@ -176,12 +176,12 @@ _NUDGES = np.concatenate([np.zeros((1, 6)), np.eye(6), -np.eye(6)])
 _SIDES = _NUDGES[~_NUDGES[:, 3:].any(axis=1)]
 
 
-def best_fit(
+def coarse_search(
     others: Sequence[Posed], scan: Sketch, guesses: Sequence[Array]
 ) -> tuple[Array, float]:
-    """The pose near any guess that has the largest share, roughly, and that share.
+    """The pose near any guess that has the most inliers, roughly, and its inlier ratio.
 
-    A climb on the share itself, from coarse cells to fine, costs a tenth of a registration.
+    A climb on the inlier ratio itself, from coarse cells to fine, costs a tenth of a registration.
     """
     poses = np.array(guesses)
     if len(scan.probes) < _FEWEST_PROBES:
@@ -193,7 +193,7 @@ def best_fit(
             poses = np.concatenate([poses, guesses])
         for moves in [_moves(_AROUND, size, scan.reach)] * (scale == 3) + [nudges] * 7:
             tried = poses[:, None] @ moves
-            found = grid.shares(probes, tried.reshape(-1, 4, 4)).reshape(len(poses), -1)
+            found = grid.inlier_ratios(probes, tried.reshape(-1, 4, 4)).reshape(len(poses), -1)
             best = found.argmax(axis=1).tolist()
             poses = tried[range(len(poses)), best]
             if moves is nudges and not any(best):
@@ -205,7 +205,7 @@ def is_ambiguous(others: Sequence[Posed], scan: Sketch, pose: Array, way: Array)
     """Whether a scan fits about as well some metres along, as in a corridor or an orchard."""
     poses = np.tile(pose, (41, 1, 1))
     poses[1:, :3, 3] += np.linspace(5, 30, 40)[:, None] * scan.tolerance * way / np.linalg.norm(way)
-    found = shares(others, scan, poses)
+    found = inlier_ratios(others, scan, poses)
     rises = found[1:] - np.minimum.accumulate(found[1:])  # To the next tree of the row.
     return bool(found[1:].max() > 0.7 * found[0] or rises.max() > 0.15)
 

@@ -79,7 +79,7 @@ class CellTable:
         for points, pose in clouds:
             _mark(points.ravel(), np.ascontiguousarray(pose), self._frame, size, self._table)
 
-    def shares(self, points: Array, poses: Array) -> Array:
+    def inlier_ratios(self, points: Array, poses: Array) -> Array:
         """For each pose, the share of the points that fall in occupied cells."""
         poses = np.ascontiguousarray(poses)
         return _shares(points.ravel(), poses, self._frame, self.size, self._table)

@@ -7,7 +7,7 @@ import small_gicp
 from scipy.linalg import eigh
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.geometry import invert, pose_from_step, step_of, transform
+from optmap_ros.core.geometry import LEVER, invert, pose_from_step, step_of, transform
 from optmap_ros.core.planes import BREADTH, CENTRE, LENGTH, NORMAL, THICKNESS, WEIGHT, fit_planes
 from optmap_ros.matching.submap import NEIGHBOURS, Submap
 
@@ -15,6 +15,8 @@ from optmap_ros.matching.submap import NEIGHBOURS, Submap
 # five simulated sensors gave at most 0.0016; 95% of the scans of five real runs gave over 0.02.
 DEGENERATE = 0.005
 _NARROWING = 4.0  # Of the distance within which points are matched, from one stage to the next.
+_ITERATIONS = 8  # In a stage. A right guess needs 3 to 5, and a wrong one never ends.
+_CONVERGED = 0.01  # A step, as a share of that distance.
 _PATCH = 12  # Points round each match, whose plane tells what the match pins.
 _ROUGH = 0.15  # A patch's thickness, over its breadth, at which it counts a half.
 # One ring of rays is no surface, though two scans' rings fit each other well. It is narrow, or lies
@@ -82,7 +84,9 @@ def register(scan: Array, submap: Submap, guess: Array, reach: float = 1.0) -> R
     small_gicp.estimate_covariances(cloud, num_neighbors=NEIGHBOURS)
     stages = 1 + int(np.ceil(np.log(narrowing) / np.log(_NARROWING)))
     for distance in 2 * submap.tolerance * narrowing ** np.linspace(1, 0, stages):
-        fit = small_gicp.align(submap.cloud, cloud, submap.tree, pose, "GICP", distance)
+        enough = _CONVERGED * distance
+        limits = (1, _ITERATIONS, enough / LEVER, enough)  # Threads, steps, radians and metres.
+        fit = small_gicp.align(submap.cloud, cloud, submap.tree, pose, "GICP", distance, *limits)
         pose = fit.T_target_source
     jacobians, residuals, weights = _point_to_plane(scan, submap, pose)
     if not (matched := weights.sum()) > 6:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import PathLike, user_path
 from optmap_ros.core.geometry import pose_to_vector, transform
 from optmap_ros.core.progress import Progress, silently
@@ -17,6 +18,7 @@ from optmap_ros.outputs.preview import draw_pair
 from optmap_ros.places.atlas import Atlas
 from optmap_ros.places.consensus import NoSharedPlaceError, consensus
 from optmap_ros.store.catalog import Catalog
+from optmap_ros.store.damage import damage_in
 from optmap_ros.store.runs import named_run, run_note
 
 _DRIFTED = 0.5  # Metres.
@@ -71,7 +73,13 @@ def align_atlases(
     first: Atlas, second: Atlas, progress: Progress = silently, expects_changes: bool = False
 ) -> Alignment:
     """With `expects_changes`, places that differ in detail will do if too few others match."""
-    started, found = time.perf_counter(), consensus(first, second, progress, expects_changes)
+    started = time.perf_counter()
+    try:
+        found = consensus(first, second, progress, expects_changes)
+    except NoSharedPlaceError as refusal:
+        if damage := damage_in(first.folder) or damage_in(second.folder):
+            raise OptMapError(damage) from refusal
+        raise
     errors = [
         np.linalg.norm(transform(found.transform @ own - pose, probes), axis=1).mean()
         for _, own, pose, probes in found.links

@@ -56,8 +56,7 @@ class Atlas:
         self.update()
 
     def update(self) -> None:
-        catalog = self.catalog
-        catalog.refresh()
+        catalog = self.catalog = self.catalog.refreshed()
         if not len(catalog):
             raise OptMapError(f"the store is empty: {self.folder} holds no scans yet")
         self.rows = np.flatnonzero(~catalog.suspect | catalog.suspect.all())

@@ -118,7 +118,7 @@ class _Loader:
         for array in arrays.values():
             array.flags.writeable = False
         sources = tuple(map(replace, self.sources))
-        shared = {"samples": self.samples, "damaged": self.damaged, "_loader": self}
+        shared = {"samples": self.samples.snapshot(), "damaged": self.damaged, "_loader": self}
         return {**arrays, **shared, "sources": sources, "doubts": tuple(doubts)}
 
     def load(self, reload: bool = True) -> dict[str, Any]:

@@ -19,5 +19,5 @@ def test_shares_are_those_of_the_eight_cells_round_each_point_far_from_the_origi
         np.mean([tuple(cell) in occupied for cell in np.floor(transform(move, probes) / 0.5)])
         for move in moves
     ]
-    excess = CellTable([(cloud, frame)], 0.5).shares(probes, frame @ moves) - exact
+    excess = CellTable([(cloud, frame)], 0.5).inlier_ratios(probes, frame @ moves) - exact
     assert min(exact) > 0.2 and (excess > -0.002).all() and (excess < 0.06).all()

@@ -59,7 +59,9 @@ class ConsistencyMonitor:
         return []
 
     def _compare(self, last: Sketched, new: Sketched) -> None:
-        score = Score(*Backdrop([(last[1], last[0].pose)]).share_and_lead(new[1], new[0].pose))
+        score = Score(
+            *Backdrop([(last[1], last[0].pose)]).inlier_ratio_and_margin(new[1], new[0].pose)
+        )
         if np.isnan(score.inlier_ratio) or not diagnosis.are_comparable(last, new):
             return
         self._pairs += 1

@@ -5,8 +5,9 @@ from collections import Counter
 import numpy as np
 
 from optmap_ros.core.geometry import invert, separation
+from optmap_ros.core.sampling import spread
 from optmap_ros.core.stamps import SECOND
-from optmap_ros.matching.agreement import Sketch, best_fit, shares, spread
+from optmap_ros.matching.agreement import Sketch, coarse_search, inlier_ratios
 from optmap_ros.recording.checking import remedies
 from optmap_ros.recording.checking.track import rides_a_lift
 from optmap_ros.recording.scan import Scan
@@ -50,13 +51,13 @@ def fault_between(earlier: Sketched, later: Sketched) -> str:
     ends = np.array([remedy.sensor_pose(bodies, mounts) for remedy in remedies.REMEDIES])
     remedied = invert(ends[:, 0]) @ ends[:, 1]
     others, sketch = [(last_sketch, np.eye(4))], with_ground(sketch)
-    ratio, unmoved, *found = shares(others, sketch, np.array([given, np.eye(4), *remedied]))
+    ratio, unmoved, *found = inlier_ratios(others, sketch, np.array([given, np.eye(4), *remedied]))
     best, enough = int(np.argmax(found)), max(ratio + _GAIN, _GAIN_FACTOR * ratio)
     if unmoved > max(enough, found[best]) and _move_with_the_sensor(earlier, later):
         return remedies.WORLD_POINTS
     guesses = [given, *[remedied[best]] * bool(found[best] > ratio + _PROMISING)]
     for guess in guesses + [np.eye(4)] * bool(ratio < _LOW):
-        fit, fitted = best_fit(others, sketch, [guess])
+        fit, fitted = coarse_search(others, sketch, [guess])
         # In a corridor a scan fits the earlier one's place too. A wrong mount keeps distances.
         length, step = np.linalg.norm([fit[:3, 3], given[:3, 3]], axis=1)
         is_alias = ratio > _CHANCE and not np.isclose(length, step, *_SAME_LENGTH)

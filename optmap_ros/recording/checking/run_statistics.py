@@ -5,7 +5,7 @@ from collections import deque
 from statistics import median
 from typing import NamedTuple
 
-from optmap_ros.matching.agreement import shares
+from optmap_ros.matching.agreement import inlier_ratios
 from optmap_ros.recording.checking.track import Observation
 
 
@@ -80,4 +80,7 @@ class RunStatistics:
         """Whether earlier scans from the place that its pose names agree with it."""
         nearest = sorted(self._landmarks, key=current.metres_from)[:5]
         others = [(landmark.sketch, landmark.pose) for landmark in nearest[::-1]]
-        return shares(others, current.sketch, current.pose[None])[0] > AGREES * self.inlier_ratio
+        return (
+            inlier_ratios(others, current.sketch, current.pose[None])[0]
+            > AGREES * self.inlier_ratio
+        )

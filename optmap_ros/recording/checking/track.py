@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert, separation
-from optmap_ros.matching.agreement import Backdrop, Posed, Sketch, best_fit
+from optmap_ros.matching.agreement import Backdrop, Posed, Sketch, coarse_search
 from optmap_ros.recording.scan import Scan
 
 SHARP = 0.06  # Of a scan: the margin of a pose that the scans pin down.
@@ -60,7 +60,7 @@ class Track:
         self._submap, self.length = Backdrop(self.keyframes), 1
 
     def score(self, current: Observation) -> Score:
-        return Score(*self._submap.share_and_lead(current.sketch, current.pose))
+        return Score(*self._submap.inlier_ratio_and_margin(current.sketch, current.pose))
 
     def swerves_to(self, current: Observation) -> bool:
         swerve = current.position - 2 * self.last.position + self._before_last.position
@@ -73,7 +73,7 @@ class Track:
         """Where the scans say that the sensor is: near where it was, or was heading."""
         last = self.last.pose
         guesses = [last, last @ invert(self._before_last.pose) @ last, current.pose]
-        return best_fit(self.keyframes, current.sketch, guesses[: 2 + from_its_pose])
+        return coarse_search(self.keyframes, current.sketch, guesses[: 2 + from_its_pose])
 
     def add(self, current: Observation, score: Score, usual: float) -> bool:
         """Returns whether it is a keyframe."""

@@ -9,8 +9,8 @@ import numpy as np
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.geometry import invert
 from optmap_ros.core.limits import MAX_RANGE
+from optmap_ros.core.sampling import spread
 from optmap_ros.core.settings import IngestSettings
-from optmap_ros.matching.agreement import spread
 from optmap_ros.recording.checking import remedies
 from optmap_ros.recording.interpreting import clocks, ranking
 from optmap_ros.recording.interpreting.candidate import Candidate

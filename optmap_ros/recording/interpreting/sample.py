@@ -11,10 +11,11 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.geometry import invert, separation, transform
 from optmap_ros.core.points import measured_points
+from optmap_ros.core.sampling import spread
 from optmap_ros.core.settings import IngestSettings
 from optmap_ros.core.stamps import SAME_INSTANT, SECOND
 from optmap_ros.core.trajectory import Trajectory
-from optmap_ros.matching.agreement import Backdrop, Surfaces, sketch, spread
+from optmap_ros.matching.agreement import Backdrop, Surfaces, sketch
 from optmap_ros.recording.checking import diagnosis
 from optmap_ros.recording.checking.diagnosis import BASELINE, BASELINE_LEVER
 from optmap_ros.recording.interpreting.candidate import Candidate
@@ -49,7 +50,7 @@ class Pairs:
     def inlier_ratios(self, motions: Array, known: Array) -> Array:
         found = np.full(known.shape, np.nan)
         for pair, (earlier, later) in self._laid.items():
-            found[:, pair] = earlier.shares(later, motions[:, pair])
+            found[:, pair] = earlier.inlier_ratios(later, motions[:, pair])
         return np.where(known, found, np.nan)
 
     @cached_property
