@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.presets import PRESETS
 from optmap_ros.core.settings import IngestSettings
+from optmap_ros.sources import converters
 from optmap_ros.sources.bags.survey import CLOUD_TYPES, PATH_TYPE, TF_TYPES, Survey
 from optmap_ros.sources.messages import POSE_TYPES
 from optmap_ros.sources.point_cloud2 import CLOUD_TYPE
@@ -14,13 +15,18 @@ def _rooted(topic: str) -> str:
     return "/" + topic.strip().lstrip("/")
 
 
+def _contents(survey: Survey, types: Sequence[str]) -> str:
+    advice = converters.for_topics(survey.name, survey.counts) * (types == CLOUD_TYPES)
+    return f"it holds {survey.contents}" + f". {advice}" * bool(advice)
+
+
 def _named(survey: Survey, types: Sequence[str], wanted: str, option: str) -> str:
     for topic in survey.topics_of(types):
         if _rooted(topic) == _rooted(wanted):
             return topic
     raise OptMapError(
         f"{survey.name} has no {types[0].rpartition('/')[2]} topic {wanted} for {option}; "
-        f"it holds {survey.contents}"
+        f"{_contents(survey, types)}"
     )
 
 
@@ -54,7 +60,7 @@ def cloud_topics(survey: Survey, settings: IngestSettings) -> list[str]:
         raise _several(survey, candidates, advice)
     if not candidates:
         raise OptMapError(
-            f"{survey.name} has no PointCloud2 or Livox CustomMsg; it holds {survey.contents}"
+            f"{survey.name} has no PointCloud2 or Livox CustomMsg; {_contents(survey, CLOUD_TYPES)}"
         )
     return candidates
 

@@ -19,6 +19,7 @@ from optmap_ros.sources.folders.association import (
     lines_from,
     numbers_in_names,
 )
+from optmap_ros.sources.folders.pose_search import find_pose_file
 from optmap_ros.sources.folders.saved_run import SavedRun
 from optmap_ros.sources.folders.scan_files import (
     FieldReader,
@@ -96,12 +97,7 @@ def _distinct(stamps: list[int], notes: list[str]) -> list[int]:
 def _pose_interpretations(
     run: SavedRun, options: SourceOptions, settings: IngestSettings, source: Source
 ) -> list[PoseInterpretation]:
-    poses = options.poses or run.poses
-    if poses is None:
-        raise OptMapError(
-            f"{run.files[0].parent} has scans but no poses.txt; give --poses FILE, or "
-            "--odometry kiss-icp"
-        )
+    poses = options.poses or run.poses or find_pose_file(run.homes, run.files[0].parent)
     if not isinstance(poses, Path):
         return [PoseInterpretation(poses(source.warnings))]
     if not options.poses and poses.name != "poses.txt":

@@ -17,6 +17,7 @@ class SavedRun:
     poses: Path | Callable[[list[str]], PoseTable] | None = None  # A function takes the warnings.
     times: Path | None = None
     calib: Path | None = None
+    homes: tuple[Path, ...] = ()  # Where else poses may lie.
     is_numbered: bool = False  # Line n is for the scan numbered n, however many there are of each.
     mounted: Callable[[PoseInterpretation], list[PoseInterpretation]] | None = (
         None  # To the LiDAR's poses.

@@ -12,6 +12,10 @@ QUATERNION = ("qx", "qy", "qz", "qw")
 ANGLES = ("roll", "pitch", "yaw")
 MATRIX = tuple(f"m{place}" for place in range(12))
 QUATERNION_ORDERS = ("xyzw", "wxyz")
+NAME_THE_COLUMNS = (
+    "name the columns in a first line, in their order, such as `time x y z qx qy qz qw` or "
+    "`index x y z roll pitch yaw time`; columns of other names are ignored"
+)
 
 _ROTATION_WORDS = {"q", "quat", "quaternion", "orientation", "ori", "rotation", "rot"}
 _OTHER_WORDS = {"twist", "v", "vel", "velocity", "linear", "angular", "b", "cov", "std", "sigma"}
@@ -144,7 +148,7 @@ def _unnamed(table: TextTable) -> tuple[list[str], str]:
     if table.width not in layouts:
         raise OptMapError(
             f"{table.path} has {table.width} values a line; poses have 8 (TUM), 12 (KITTI), "
-            "or a header that names them, such as time,x,y,z,qx,qy,qz,qw"
+            f"or a header: {NAME_THE_COLUMNS}"
         )
     return layouts[table.width]
 

@@ -10,7 +10,14 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.geometry import MAX_COORDINATE, compose, pose_from_euler
 from optmap_ros.core.stamps import SECOND, parse_stamps
-from optmap_ros.sources.poses.pose_columns import ANGLES, MATRIX, POSITION, QUATERNION, Columns
+from optmap_ros.sources.poses.pose_columns import (
+    ANGLES,
+    MATRIX,
+    NAME_THE_COLUMNS,
+    POSITION,
+    QUATERNION,
+    Columns,
+)
 from optmap_ros.sources.text_files import TextTable, is_number
 
 _TIME_UNITS = {"ns": 1, "us": 10**3, "ms": 10**6}
@@ -46,6 +53,13 @@ def nearest_poses(matrices: Array) -> Array:
     return compose(matrices[:, :3, 3], Rotation.from_matrix(matrices[:, :3, :3]))
 
 
+def _require(table: TextTable, columns: Columns, valid: Array, fault: str) -> None:
+    """One bad line is a slip. More are columns that were guessed wrongly."""
+    is_misread = not columns.words and (~valid).sum() >= min(2, len(valid))
+    remedy = f", so its {table.width} columns cannot be told; {NAME_THE_COLUMNS}"
+    table.require(valid, fault + remedy * bool(is_misread))
+
+
 def _stamps(table: TextTable, columns: Columns) -> list[int] | None:
     if "time" not in columns.places:
         return None
@@ -57,7 +71,7 @@ def _stamps(table: TextTable, columns: Columns) -> list[int] | None:
     fractions = table.column(columns.places["nanoseconds"])
     if not columns.words:
         whole = np.array([text.isdigit() for text in texts]) & [t.isdigit() for t in fractions]
-        table.require(whole, "nine values must be sec nsec x y z qx qy qz qw, or have a header")
+        _require(table, columns, whole, "nine values must be sec nsec x y z qx qy qz qw")
     seconds, rest = stamps_from(table.path, texts, SECOND), stamps_from(table.path, fractions, 1)
     stamps = [whole + part for whole, part in zip(seconds, rest, strict=True)]
     table.require(np.array([abs(stamp) < 2**63 for stamp in stamps]), "the time is too large")
@@ -67,25 +81,28 @@ def _stamps(table: TextTable, columns: Columns) -> list[int] | None:
 def _poses(table: TextTable, columns: Columns) -> Array:
     def numbers(names: tuple[str, ...]) -> Array:
         values = np.array([table.column(columns.places[name]) for name in names], np.float64).T
-        table.require((np.abs(values) < MAX_COORDINATE).all(axis=1), "NaN or a huge number")
+        table.require(np.isfinite(values).all(axis=1), "NaN or a huge number")
+        is_small = (np.abs(values) < MAX_COORDINATE).all(axis=1)
+        _require(table, columns, is_small, "a huge number stands where a pose's should")
         return values
 
     if MATRIX[0] in columns.places:
         matrices = numbers(MATRIX).reshape(-1, 3, 4)
-        table.require(is_rigid(matrices), "not a rigid 3 x 4 KITTI pose")
+        _require(table, columns, is_rigid(matrices), "not a rigid 3 x 4 KITTI pose")
         return nearest_poses(matrices)
     if columns.has_quaternion:
         quaternions = numbers(QUATERNION)
         is_unit = np.abs(np.linalg.norm(quaternions, axis=1) - 1) < 0.05
-        remedy = "" if columns.words or is_unit.any() else "; name the columns in a header"
-        table.require(is_unit, f"the quaternion's length is not 1{remedy}")
+        _require(table, columns, is_unit, "the quaternion's length is not 1")
         return compose(numbers(POSITION), Rotation.from_quat(quaternions))
     angles, units = numbers(ANGLES), columns.words.get("yaw", set())
     if units & {"deg", "degrees"}:
         angles = np.radians(angles)
     elif "rad" not in units:
         within = (np.abs(angles) < 6.3).all(axis=1)
-        table.require(within, "an angle is above 2 pi; head the column yaw[deg] or yaw[rad]")
+        _require(
+            table, columns, within, "an angle is above 2 pi; head the column yaw[deg] or yaw[rad]"
+        )
     return pose_from_euler(numbers(POSITION), angles)
 
 

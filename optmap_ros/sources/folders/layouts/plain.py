@@ -28,6 +28,7 @@ def _with_side_files(folder: Path, files: list[Path], strays: list[Path]) -> Sav
         poses or viewpoint_poses(files),
         first_file(places, "times.txt", "timestamps.txt"),
         first_file(places, "calib.txt"),
+        tuple(places),
     )
 
 
