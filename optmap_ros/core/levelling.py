@@ -51,7 +51,7 @@ def _leaning(normals: Array, weights: Array, turn: Array, width: float) -> tuple
     return (yy * along_x - xy * along_y) / determinant, (xx * along_y - xy * along_x) / determinant
 
 
-def _turn_upright(up: Array) -> Array:
+def turn_upright(up: Array) -> Array:
     """The least rotation that takes `up` to z. It may not point straight down."""
     x, y, z = (up / np.linalg.norm(up)).tolist()
     share = 1 / (1 + z)
@@ -70,5 +70,5 @@ def levelling(points: Array) -> Array:
     planes, weights = map(np.concatenate, zip(*patches, strict=True))
     normals, turn = planes[:, NORMAL].copy(), np.eye(3)
     for width in _WIDTHS:
-        turn = _turn_upright(np.array([*_leaning(normals, weights, turn, width), 1.0]) @ turn)
+        turn = turn_upright(np.array([*_leaning(normals, weights, turn, width), 1.0]) @ turn)
     return turn

@@ -21,9 +21,9 @@ def _xy(points: Array) -> Array:
     return (points[:, 0] + 1j * points[:, 1]).astype(np.complex64)
 
 
-def _edges() -> Array:
+def edge_filter(side: int = _SIDE) -> Array:
     """A filter that forgives a cell's error, and gives a thicket no more weight than a wall."""
-    squares = fft.fftfreq(_SIDE)[:, None] ** 2 + fft.rfftfreq(_SIDE) ** 2
+    squares = fft.fftfreq(side)[:, None] ** 2 + fft.rfftfreq(side) ** 2
     return (np.exp(-squares / 0.18) - np.exp(-squares / 0.004)).astype(np.float32)
 
 
@@ -32,7 +32,7 @@ class BirdsEyeSearch:
 
     def __init__(self, view: View) -> None:
         self._view, self._cell = view, view.cell
-        self._turned = self._spectra(view, _YAWS).conj() * _edges()
+        self._turned = self._spectra(view, _YAWS).conj() * edge_filter()
 
     def _spectra(self, view: View, yaws: Array) -> Array:
         xy = _xy(view.level[view.upright])

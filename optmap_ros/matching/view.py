@@ -16,7 +16,7 @@ _COLUMN, _STEP, _TALL = 0.5, 1.5, 0.3  # Metres: a column's width, its widest ga
 _POINTS, _FEWEST_UPRIGHT = 6000, 80
 
 
-def _stands_upright(level: Array) -> Array:
+def stands_upright(level: Array) -> Array:
     """Which points are on a wall, a pole or a tree. Floors and ceilings fit under most poses."""
     heights = cells_of(level * [1, 1, 0], _COLUMN, 0.0)[0] * 8192.0 + level[:, 2]
     order = np.argsort(heights)
@@ -48,7 +48,7 @@ class View:
 
     @cached_property
     def upright(self) -> Array:
-        return _stands_upright(self.level)
+        return stands_upright(self.level)
 
     @property
     def is_bare(self) -> bool:
