@@ -27,7 +27,11 @@ class Trajectory:
     def at(
         self, stamps: Array, max_gap: float = MAX_POSE_GAP, tolerance: int = SAME_INSTANT
     ) -> tuple[Array, Array]:
-        """The pose of the same stamp, else an interpolated one, and whether either exists."""
+        """The one rule for the pose at a stamp, and whether it gives one.
+
+        It is the pose of that stamp, else an interpolated one across at most `max_gap` seconds.
+        Where there is neither, the nearest stands in.
+        """
         after = np.minimum(np.searchsorted(self.stamps, stamps), len(self) - 1)
         before = np.maximum(after - 1, 0)
         since, until = stamps - self.stamps[before], self.stamps[after] - stamps
@@ -36,12 +40,11 @@ class Trajectory:
         between = ~exact & (since > 0) & (until > 0) & (since + until <= max_gap * SECOND)
         poses = self.poses[nearest]
         if between.any():
-            share = since[between] / (since + until)[between]
-            poses[between] = blend(self.poses[before[between]], self.poses[after[between]], share)
+            poses[between] = self.extended_to(stamps[between])
         return poses, exact | between
 
     def extended_to(self, stamps: Array) -> Array:
-        """The poses at any stamps: past the ends, at the pace of the nearest two."""
+        """Interpolated, and past the ends extrapolated, as deskewing needs within one sweep."""
         after = np.clip(np.searchsorted(self.stamps, stamps), 1, len(self) - 1)
         start, end = self.stamps[after - 1], self.stamps[after]
         return blend(self.poses[after - 1], self.poses[after], (stamps - start) / (end - start))

@@ -1,5 +1,8 @@
-"""The recorder's subscriptions, each of which feeds the intake."""
+"""A node's subscriptions to clouds, poses and transforms, which feed an intake."""
 
+import time
+from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
@@ -8,7 +11,6 @@ from typing import Any
 import psutil
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry, Path
-from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import PointCloud2
 
@@ -17,9 +19,18 @@ from optmap_ros.core.limits import MB
 from optmap_ros.core.presets import PRESETS, Preset
 from optmap_ros.core.settings import RecorderSettings
 from optmap_ros.nodes.following import FollowingSubscription
+from optmap_ros.nodes.runtime import OptMapNode
 from optmap_ros.recording.intake import Intake
 from optmap_ros.sources.livox import LIVOX_TYPES, livox_cloud
-from optmap_ros.sources.messages import POSE_TYPES, cloud_of, pose_of, transforms_of
+from optmap_ros.sources.messages import (
+    POSE_TYPES,
+    Keyframes,
+    StampedPose,
+    cloud_of,
+    parse_path,
+    pose_of,
+    transforms_of,
+)
 from optmap_ros.sources.point_cloud2 import CLOUD_TYPE, decode_sweep
 
 _POSE_CLASSES = dict(
@@ -27,6 +38,7 @@ _POSE_CLASSES = dict(
 )
 _TF_TYPE, _PATH_TYPE = "tf2_msgs/msg/TFMessage", "nav_msgs/msg/Path"
 _MESSAGE_OVERHEAD = 4096  # Bytes, so that empty clouds fill the queue too.
+_PATH_STAMP_END = 12  # A serialised Path's bytes up to the end of its header's stamp.
 _LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _ANY_OFFER = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
 
@@ -41,7 +53,9 @@ def _installed(*types: str) -> dict[str, type]:
 
 
 class Inputs:
-    def __init__(self, node: Node, settings: RecorderSettings) -> None:
+    """Call `follow_publishers` ten times a second or so."""
+
+    def __init__(self, node: OptMapNode[Any], settings: RecorderSettings) -> None:
         self._node, self._settings = node, settings
         self._preset = preset = PRESETS.get(settings.preset, Preset())
         poses_topic = settings.odometry_topic or preset.odometry_topic
@@ -49,23 +63,28 @@ class Inputs:
         if by_tf and not self._tf:
             raise OptMapError(f"poses from {poses_topic} need the ROS package tf2_msgs")
         world, room = settings.world_frame if by_tf else None, settings.queue_mb * MB
-        self.intake = Intake(settings.max_pose_gap, world, settings.pose_timeout, room)
-        if settings.queue_mb == RecorderSettings.queue_mb:  # A user's own bound always holds.
-            self.intake.room = max(room, psutil.virtual_memory().available / 3)
-        self._namespace, self._heard_tf = "", set[str]()
-
-    def subscribe(self) -> None:
-        node, settings, preset, intake = self._node, self._settings, self._preset, self.intake
-        topic = settings.odometry_topic or preset.odometry_topic
+        is_default = settings.queue_mb == RecorderSettings.queue_mb  # A user's own bound holds.
+        lent = psutil.virtual_memory().available / 3 if is_default else 0
         self.poses = FollowingSubscription(
-            node, topic, self._tf if intake.is_by_tf else _POSE_CLASSES, self._on_pose, 2000
+            node, poses_topic, self._tf if by_tf else _POSE_CLASSES, self._on_pose, 2000
         )
-        intake.publishers = self.poses.publisher_ids
+        self.intake = Intake(
+            settings.max_pose_gap,
+            world,
+            settings.pose_timeout,
+            room,
+            lent,
+            self.poses.publisher_ids,
+        )
+        self.intake.tally.warn = node.warn
+        self._namespace, self._heard_tf, self._cloud_frames = "", set[str](), dict[str, str]()
+        self._last_pose: StampedPose | None = None
+        self._paths, self._followed_path = deque[bytes](maxlen=1), b""  # Each is whole.
         self._path = FollowingSubscription(
             node,
             settings.path_topic or preset.path_topic,
             {_PATH_TYPE: Path},
-            lambda path, topic: intake.add(path),
+            lambda path, topic: self._paths.append(path),
             depth=1,
             raw=[_PATH_TYPE],
             takes_latched=True,
@@ -78,21 +97,61 @@ class Inputs:
         ]
         self._hear_transforms()
 
+    @property
+    def topics(self) -> str:
+        return f"{', '.join(clouds.name for clouds in self.clouds)} and {self.poses.name}"
+
     def _on_cloud(self, message: Any, topic: str) -> None:
-        if not isinstance(message, bytes):
-            cloud = cloud_of(message, topic, partial(decode_sweep, message))
-            self.intake.add(cloud, len(message.data) + _MESSAGE_OVERHEAD)
-            return
         try:
-            self.intake.add(livox_cloud(message, topic), len(message) + _MESSAGE_OVERHEAD)
+            if isinstance(message, bytes):
+                cloud, size = livox_cloud(message, topic), len(message)
+            else:
+                cloud = cloud_of(message, topic, partial(decode_sweep, message))
+                size = len(message.data)
         except RejectedScanError as rejection:
             self.intake.tally.ignore(rejection)
+            return
+        self._cloud_frames[topic] = cloud.frame
+        self.intake.add(cloud, size + _MESSAGE_OVERHEAD)
 
     def _on_pose(self, message: Any, topic: str) -> None:
-        self.intake.add(transforms_of(message, topic) if self.intake.is_by_tf else pose_of(message))
+        if self.intake.is_by_tf:
+            self._on_tf(topic, message)
+        else:
+            self._last_pose = pose_of(message)
+            self.intake.add(self._last_pose)
 
     def _on_tf(self, topic: str, message: Any) -> None:
         self.intake.add(transforms_of(message, topic))
+
+    def new_path(self) -> Keyframes | None:
+        """The newest Path, unless it has been given before. For one other thread."""
+        if not self._paths:
+            return None
+        path, followed = self._paths.pop(), self._followed_path
+        self._followed_path = path[_PATH_STAMP_END:]
+        return None if followed == self._followed_path else parse_path(path)
+
+    def trouble(self) -> str:
+        """Why scans are not getting through, or are suspect; empty if all is well."""
+        tally, pairer = self.intake.tally, self.intake.pairer
+        if self.intake.is_paused:
+            return ""
+        silent = [clouds for clouds in self.clouds if not tally.is_recent(clouds.name)]
+        no_clouds, no_poses = (silent or self.clouds)[0].why_silent(), self.poses.why_silent()
+        trouble = tally.trouble(no_clouds, no_poses, pairer.cloud_stamp, pairer.pose_stamp)
+        return trouble or (
+            f"one sensor is silent: {no_clouds}" if silent and tally.is_recent("cloud") else ""
+        )
+
+    def close(self, spin_once: Callable[[float], None]) -> None:
+        """Take what DDS has already delivered, and then no more."""
+        tally, deadline, heard = self.intake.tally, time.monotonic() + 1, -1
+        while heard != tally.received + tally.poses and time.monotonic() < deadline:
+            heard = tally.received + tally.poses
+            for _ in range(5):
+                spin_once(0.01)
+        self.intake.close()
 
     def follow_publishers(self) -> None:
         if (
@@ -125,13 +184,21 @@ class Inputs:
                 self._path.move_to(namespace + preset.path_topic)
             node.get_logger().info(f"found {self.clouds[0].name} and {self.poses.name}")
 
+    def _needs_tf(self) -> bool:
+        """Whether /tf_static and sensor_pose leave a sensor's mount unknown."""
+        pose, frames, settings = self._last_pose, self._cloud_frames, self._settings
+        if not pose or pose.child in ("", pose.parent) or settings.cloud_frame == "world":
+            return False
+        placed = {"", pose.parent, *self.intake.transforms.routes_from(pose.child)}
+        return not {*frames.values()} <= placed and (len(frames) > 1 or not settings.sensor_pose)
+
     def _hear_transforms(self) -> None:
         """A robot's own TF if it has one. /tf is busy, so it waits until a cloud needs it."""
         if self.intake.is_by_tf:
             topics = [f"{self.poses.name}_static"]
         else:
             own = self._namespace or self._node.get_namespace().rstrip("/")
-            names = ["tf_static", "tf"][: 1 + self.intake.needs_tf]
+            names = ["tf_static", "tf"][: 1 + self._needs_tf()]
             has_own = any(self._node.count_publishers(f"{own}/{name}") for name in names)
             topics = [f"{own * has_own}/{name}" for name in names]
         for topic in {*topics} - self._heard_tf if self._tf else ():

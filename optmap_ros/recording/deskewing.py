@@ -1,7 +1,7 @@
 """Undoing the smear that motion leaves in a raw sweep, and telling whether a sweep is raw."""
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,11 +15,11 @@ from optmap_ros.recording.scan import Motion, Scan
 _KNOTS = 17
 _HELD = 24  # Scans of one sensor that wait for the verdict.
 _SLIGHT = 0.02  # Metres of smear, as `separation` gives them, that are not worth a verdict.
-_CLEAR, _LIKELY = 0.75, 0.93  # The misfit of the better reading over that of the other.
+_CLEAR, _LIKELY = 0.75, 0.93  # The misfit of the better hypothesis over that of the other.
 # The moment that a pose of the cloud's own stamp describes: that stamp, or a share of the sweep.
 # KISS-ICP keeps the driver's stamp, but gives the pose at the end or the middle.
 AT_STAMP, AS_IT_IS = -1.0, -2.0
-_READINGS = (AS_IT_IS, AT_STAMP, 0.5, 1.0)
+_HYPOTHESES = (AS_IT_IS, AT_STAMP, 0.5, 1.0)
 
 
 def deskewed(scan: Scan, moment: float) -> Scan:
@@ -52,21 +52,21 @@ def _smear(scan: Scan) -> float:
 
 
 def _misfits(earlier: Scan, later: Scan, are_poses_biased: bool) -> Array:
-    """Of two scans under each reading. The right one lays their surfaces on each other."""
+    """Of two scans under each hypothesis. The right one lays their surfaces on each other."""
     assert later.motion is not None
     near = later.motion.route.stamps - later.stamp
     has_one_pose = (np.abs(near) < SECOND // 25).sum() == (np.abs(near) <= SAME_INSTANT).sum() == 1
     earlier, later, found = _sample(earlier, 12_000), _sample(later, 1000), []
-    for reading in _READINGS[: 4 if has_one_pose and not are_poses_biased else 2]:
-        moved = transform(invert(earlier.pose) @ later.pose, deskewed(later, reading).points)
+    for moment in _HYPOTHESES[: 4 if has_one_pose and not are_poses_biased else 2]:
+        moved = transform(invert(earlier.pose) @ later.pose, deskewed(later, moment).points)
         found.append(
-            Surfaces(deskewed(earlier, reading).points).misfits(moved[None], are_poses_biased)[0]
+            Surfaces(deskewed(earlier, moment).points).misfits(moved[None], are_poses_biased)[0]
         )
     return np.array(found + [1.0] * (4 - len(found))) + 0.001
 
 
-class _Trial:
-    """The evidence on one sensor. Poses that were computed from smeared scans make them agree."""
+class _Evidence:
+    """On one sensor. Poses that were computed from smeared scans make them agree."""
 
     def __init__(self, are_poses_biased: bool) -> None:
         self._are_poses_biased = are_poses_biased
@@ -92,7 +92,9 @@ class _Trial:
         if not self._misfits:
             return None
         plain, at_stamp, *shifted = np.exp(np.log(self._misfits).mean(axis=0))
-        raw, moment = min((_CLEAR * at_stamp, AT_STAMP), *zip(shifted, _READINGS[2:], strict=True))
+        raw, moment = min(
+            (_CLEAR * at_stamp, AT_STAMP), *zip(shifted, _HYPOTHESES[2:], strict=True)
+        )
         raw = at_stamp if moment == AT_STAMP else raw
         return moment if raw < margin * plain else AS_IT_IS if plain < margin * raw else None
 
@@ -106,52 +108,56 @@ class Deskewer:
 
     def __init__(self, mode: str, say: Callable[[str], None], computes_poses: bool = False) -> None:
         self._mode, self._say, self._computes_poses = mode, say, computes_poses
-        self._trials = defaultdict[str, _Trial](lambda: _Trial(computes_poses))
-        self._held = deque[Scan]()
+        self._evidence = defaultdict[str, _Evidence](lambda: _Evidence(computes_poses))
+        self._held = deque[tuple[Scan, bool]]()  # Each with whether it is smeared enough to matter.
 
     @property
     def finds_raw(self) -> bool:
-        verdicts = {trial.verdict for trial in self._trials.values()} - {None, AS_IT_IS}
+        verdicts = {evidence.verdict for evidence in self._evidence.values()} - {None, AS_IT_IS}
         return self._mode == "on" or bool(verdicts)
 
-    def take(self, scans: Iterable[Scan], flushes: bool = False) -> list[Scan]:
-        for scan in scans:
-            if self._awaits_verdict(scan):
-                self._trials[scan.sensor].take(scan)
-            self._held.append(scan)
+    def hold(self, scan: Scan) -> None:
+        if awaits_verdict := self._awaits_verdict(scan):
+            self._evidence[scan.sensor].take(scan)
+        self._held.append((scan, awaits_verdict))
+
+    def release(self, flushes: bool) -> list[Scan]:
+        """The scans that need wait no longer for the verdict on their sensor, in order."""
         done = []
-        while self._held and (
-            flushes
-            or len(self._held) > _HELD * len(self._trials)
-            or not self._awaits_verdict(self._held[0])
-        ):
-            scan = self._held.popleft()
-            done.append(scan if scan.motion is None else deskewed(scan, self._reading_of(scan)))
+        while self._held:
+            scan, is_waiting = self._held[0]
+            is_waiting = is_waiting and self._evidence[scan.sensor].verdict is None
+            if is_waiting and not flushes and len(self._held) <= _HELD * len(self._evidence):
+                break
+            done.append(self._held.popleft()[0])
         return done
 
+    def deskew(self, scan: Scan) -> Scan:
+        return scan if scan.motion is None else deskewed(scan, self._moment_of(scan))
+
     def forget(self, sensor: str) -> None:
-        self._trials.pop(sensor, None)
+        self._evidence.pop(sensor, None)
 
     def _awaits_verdict(self, scan: Scan) -> bool:
         if scan.motion is None or self._mode != "auto":
             return False
-        return self._trials[scan.sensor].verdict is None and _smear(scan) > _SLIGHT
+        return self._evidence[scan.sensor].verdict is None and _smear(scan) > _SLIGHT
 
-    def _reading_of(self, scan: Scan) -> float:
-        trial = self._trials[scan.sensor]
-        reading = trial.verdict if trial.verdict is not None else trial.best(_LIKELY)
+    def _moment_of(self, scan: Scan) -> float:
+        evidence = self._evidence[scan.sensor]
+        moment = evidence.verdict if evidence.verdict is not None else evidence.best(_LIKELY)
         if self._mode == "on":
-            reading = AT_STAMP
-        elif reading is None:
-            reading = AT_STAMP if self._computes_poses else AS_IT_IS
+            moment = AT_STAMP
+        elif moment is None:
+            moment = AT_STAMP if self._computes_poses else AS_IT_IS
             if _smear(scan) > 10 * _SLIGHT:
-                taken = "deskewed already" if reading == AS_IT_IS else "raw"
+                taken = "deskewed already" if moment == AS_IT_IS else "raw"
                 self._say(
                     f"the scans cannot tell whether they are raw, so some are taken to be {taken}; "
                     "`deskew` settles it"
                 )
-        elif reading != AS_IT_IS:
+        elif moment != AS_IT_IS:
             self._say(
                 "the clouds are smeared by motion, so they are deskewed from their points' times"
             )
-        return 0.5 if self._computes_poses and reading == AT_STAMP else reading
+        return 0.5 if self._computes_poses and moment == AT_STAMP else moment

@@ -16,7 +16,6 @@ _STANDING_PERIOD = 10 * SECOND
 class Filters:
     def __init__(self, settings: IngestSettings) -> None:
         self._settings, self._box = settings, box_in(settings.exclude_box)
-        self._last_stored: dict[str, tuple[int, Array]] = {}
 
     def trim(self, scan: Scan) -> Scan:
         nearest, farthest = self._settings.min_range, self._settings.max_range
@@ -35,10 +34,14 @@ class Filters:
         motion = scan.motion and scan.motion._replace(times=scan.motion.times[kept])
         return scan._replace(points=scan.points.compress(kept, axis=0), motion=motion)
 
+
+class StationaryFilter:
+    def __init__(self) -> None:
+        self._last_stored: dict[str, tuple[int, Array]] = {}
+
     def require_movement(self, scan: Scan) -> None:
-        if self._settings.skip_stationary:
-            if last := self._last_stored.get(scan.sensor):
-                is_recent = abs(scan.stamp - last[0]) < _STANDING_PERIOD
-                if is_recent and separation(scan.pose, last[1]) < STANDING_WITHIN:
-                    raise RejectedScanError("stationary", "the sensor stood still")
-            self._last_stored[scan.sensor] = (scan.stamp, scan.pose)
+        if last := self._last_stored.get(scan.sensor):
+            is_recent = abs(scan.stamp - last[0]) < _STANDING_PERIOD
+            if is_recent and separation(scan.pose, last[1]) < STANDING_WITHIN:
+                raise RejectedScanError("stationary", "the sensor stood still")
+        self._last_stored[scan.sensor] = (scan.stamp, scan.pose)

@@ -1,7 +1,7 @@
 """Filling a store from a bag or a folder of scans."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,10 +12,9 @@ from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.stamps import SECOND, show_span
 from optmap_ros.recording.input_files import open_input
 from optmap_ros.recording.maintenance import settle, warnings_on
-from optmap_ros.recording.pipeline import Pipeline
 from optmap_ros.recording.runs import Runs
+from optmap_ros.recording.storing import StoreSink
 from optmap_ros.recording.tally import Tally
-from optmap_ros.sources.messages import Cloud, Keyframes, StampedPose
 from optmap_ros.sources.source import Interpretation
 from optmap_ros.store.summary import info
 
@@ -58,34 +57,6 @@ def _nothing_stored(tally: Tally, chosen: Interpretation) -> OptMapError:
     )
 
 
-def _play(
-    messages: Iterable[Cloud | StampedPose],
-    path: Keyframes | None,
-    pipeline: Pipeline,
-    should_stop: Callable[[], bool],
-) -> bool:
-    """Returns whether it reached the end. If not, held scans are left for a resumed ingest."""
-    intake, storer = pipeline.intake, pipeline.storer
-    try:
-        for message in messages:
-            if should_stop():
-                storer.commit()
-                return False
-            intake.add(message)
-            pipeline.step()
-            if storer.runs.recording.commit_is_due:
-                storer.commit()
-        pipeline.flush(is_final=True)
-    except OptMapError:
-        storer.commit()
-        raise
-    if path:
-        intake.add(path)
-    if storer.commit() is None:
-        intake.tally.say("the Path's stamps miss the scans', so it corrected nothing")
-    return True
-
-
 def ingest(
     source: PathLike,
     store: PathLike,
@@ -111,15 +82,21 @@ def ingest(
         span = range(min(stamps) - SECOND, max(stamps) + SECOND)
         with closing(Runs(user_path(store), opened.settings, stamps=span)) as runs:
             held_before, intake = len(runs.recording.writer), opened.intake()
-            pipeline = Pipeline(intake, runs, opened.settings, fault, opened.computes_poses)
-            messages = opened.messages(progress, "Ingesting", lambda: pipeline.deskewer.finds_raw)
-            report.interrupted = not _play(messages, opened.source.path, pipeline, should_stop)
-            tally = intake.tally
+            sink, tally = StoreSink(intake, runs, opened.settings, fault), intake.tally
+            try:  # If it is stopped, the scans that are held are left for a resumed ingest.
+                report.interrupted = not opened.play(
+                    intake, sink, progress, "Ingesting", should_stop
+                )
+            except OptMapError:
+                sink.commit()
+                raise
+            if sink.commit(None if report.interrupted else opened.source.path) is None:
+                tally.say("the Path's stamps miss the scans', so it corrected nothing")
             if not tally.stored + tally.resumed + report.interrupted:
                 raise _nothing_stored(tally, opened.chosen)
             if held_before and not tally.resumed:
                 tally.say(f"they join {held_before:,} others, whose frame they must share")
-            settle(runs.recording.writer, tally.corrected_scans > 0 and not fault, progress)
+            settle(runs.recording.writer, progress)
     if not report.interrupted:
         runs.recording.prepare_for_readers()
     report.stored, report.already_stored = tally.stored, tally.resumed

@@ -1,6 +1,6 @@
 """A bag or a folder of scans, opened and interpreted, with no store."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -8,9 +8,9 @@ from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import PathLike, user_path
 from optmap_ros.core.progress import Progress
 from optmap_ros.core.settings import IngestSettings
+from optmap_ros.recording.front_end import FrontEnd, Sink
 from optmap_ros.recording.intake import Intake
 from optmap_ros.recording.interpreting.choice import Chosen, choose_interpretation
-from optmap_ros.sources.messages import Cloud, StampedPose
 from optmap_ros.sources.opening import open_source
 from optmap_ros.sources.poses.kiss_odometry import KissOdometry
 from optmap_ros.sources.source import Source, SourceOptions
@@ -25,15 +25,29 @@ class Input:
         self.computes_poses = bool(kiss)
 
     def intake(self) -> Intake:
-        transforms = self.source.transforms
-        return Intake.ahead_of(self.chosen, transforms, self.settings, self.computes_poses)
+        """A file can be read ahead, so it already holds all but the clouds."""
+        chosen, by_tf = self.chosen, not self.chosen.poses and not self.computes_poses
+        world = chosen.world_frame if by_tf else None
+        intake = Intake(self.settings.max_pose_gap, world, in_world=chosen.in_world)
+        for transforms in self.source.transforms:
+            intake.add(transforms)
+        for pose in sorted(chosen.poses, key=lambda pose: pose.stamp):
+            intake.add(pose)
+        return intake
 
-    def messages(
-        self, progress: Progress, label: str, finds_raw: Callable[[], bool]
-    ) -> Iterable[Cloud | StampedPose]:
-        """For the intake. `finds_raw` tells whether the sweeps have proved to need deskewing."""
+    def play(
+        self,
+        intake: Intake,
+        sink: Sink,
+        progress: Progress,
+        label: str,
+        should_stop: Callable[[], bool] = lambda: False,
+    ) -> bool:
+        """Every cloud through the front end. Returns whether it reached the end."""
+        front_end = FrontEnd(intake, sink, self.settings, self.computes_poses)
         clouds = progress(self.chosen.clouds, len(self.chosen.clouds), label)
-        return self._kiss.posing(clouds, finds_raw) if self._kiss else clouds
+        posed = self._kiss and self._kiss.posing(clouds, lambda: front_end.deskewer.finds_raw)
+        return front_end.play(posed or clouds, should_stop)
 
 
 @contextmanager

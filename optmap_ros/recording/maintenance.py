@@ -13,7 +13,7 @@ from optmap_ros.core.geometry import invert, separation
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.settings import IngestSettings
 from optmap_ros.core.trajectory import Trajectory
-from optmap_ros.recording.checking.auditor import BASELINE
+from optmap_ros.recording.checking.diagnosis import BASELINE
 from optmap_ros.recording.checking.store_check import find_doubts
 from optmap_ros.select.reduced_set import Reducer
 from optmap_ros.select.spacing import metres_moved
@@ -29,9 +29,9 @@ from optmap_ros.store.writer import StoreWriter, existing_store
 _DOUBTS_LISTED = 5
 
 
-def settle(writer: StoreWriter, has_moved: bool = False, progress: Progress = silently) -> None:
+def settle(writer: StoreWriter, progress: Progress = silently) -> None:
     """Finish what a correction has left to do, in this process or in one that was killed."""
-    if has_moved or any(doubt.cause == UNCHECKED for doubt in doubts_in(writer.meta)):
+    if any(doubt.cause == UNCHECKED for doubt in doubts_in(writer.meta)):
         writer.meta["doubts"] = find_doubts(StoredScans(writer.folder), progress)
         writer.commit()
     writer.resample_all(progress)
@@ -96,7 +96,7 @@ def correct(
             raise OptMapError(
                 f"no time in {poses} falls among the store's scans; `optmap info` shows theirs"
             )
-        settle(writer, progress=progress)
+        settle(writer, progress)
         return moved
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import RejectedScanError
-from optmap_ros.core.geometry import blend, pose_from_vector, separation
+from optmap_ros.core.geometry import separation
 from optmap_ros.core.stamps import SAME_INSTANT, SECOND, show
 from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.sources.messages import Cloud, StampedPose, trajectory_of
@@ -141,21 +141,18 @@ class Pairer:
         if not cloud.stamp and (self.pose_stamp or 0) > 1_000_000 * SECOND:
             raise RejectedScanError("zero_stamp", "the cloud's stamp is zero")
         before, after = near[0], near[-1]
-        if after.stamp - cloud.stamp <= SAME_INSTANT:
-            return Paired(cloud, pose_from_vector(after.vector), after)
+        (pose,), (found,) = trajectory_of(near).at(np.array([cloud.stamp]), self.max_gap)
+        if found and (before.run == after.run or after.stamp - cloud.stamp <= SAME_INSTANT):
+            return Paired(cloud, pose, after)
         if before is after:
             raise RejectedScanError(
                 "no_pose", f"the cloud at {show(cloud.stamp)} s is older than the poses"
             )
-        gap = after.stamp - before.stamp
-        if gap > self.max_gap * SECOND or before.run != after.run:
-            raise RejectedScanError(
-                "pose_gap" if self._timeout else "no_pose",
-                f"the poses round the cloud at {show(cloud.stamp)} s are {show(gap)} s apart, "
-                "across a restart or above max_pose_gap",
-            )
-        ends = pose_from_vector(before.vector), pose_from_vector(after.vector)
-        return Paired(cloud, blend(*ends, (cloud.stamp - before.stamp) / gap), after)
+        raise RejectedScanError(
+            "pose_gap" if self._timeout else "no_pose",
+            f"the poses round the cloud at {show(cloud.stamp)} s are "
+            f"{show(after.stamp - before.stamp)} s apart, across a restart or above max_pose_gap",
+        )
 
 
 class TfPairer(Pairer):

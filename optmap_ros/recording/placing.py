@@ -58,6 +58,11 @@ class Placer:
         run = (source.run, paired.requested_run)
         return Scan(cloud.stamp, points, pose, mount, world, run, sensor_of(cloud), motion)
 
+    def reconsider_bodies(self, is_refuted: Callable[[str], bool]) -> None:
+        """Poses that name no frame were taken as the body's, but may prove the sensor's own."""
+        if any(basis == mounts.GUESSED and is_refuted(name) for name, basis in self.bases.items()):
+            self.mounts.guesses_body = False
+
     def _mount(self, paired: Paired, in_world: bool) -> Array:
         cloud, source, intake = paired.cloud, paired.source, self._intake
         sensor, say = sensor_of(cloud), intake.tally.say
@@ -66,7 +71,6 @@ class Placer:
             return self.mounts.of(cloud, source.parent, source.child, in_world)
 
         mount = find()
-        intake.needs_tf |= mount.basis == mounts.ASSUMED
         if sensor not in self.bases and intake.is_live:
             patience = _TF_PATIENCE_OF_SWEEPS if paired.route else _TF_PATIENCE
             deadline = time.monotonic() + patience

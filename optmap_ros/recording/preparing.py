@@ -4,7 +4,7 @@ from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from optmap_ros.descriptor.describer import Describer
-from optmap_ros.recording.checking.watcher import Event
+from optmap_ros.recording.checking.checker import Event
 from optmap_ros.recording.runs import Runs
 from optmap_ros.recording.scan import Scan
 from optmap_ros.store.packing import pack

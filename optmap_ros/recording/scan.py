@@ -1,4 +1,4 @@
-"""A scan on its way through the pipeline."""
+"""A scan on its way through the front end and its sink."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

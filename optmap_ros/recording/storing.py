@@ -1,4 +1,4 @@
-"""The pipeline's last step: each scan into the store of its run, with the doubts about it."""
+"""The sink that checks each scan and puts it in the store of its run, with the doubts about it."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,27 +8,46 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import DamagedScanError, OptMapError, RejectedScanError
 from optmap_ros.core.geometry import separation
+from optmap_ros.core.settings import IngestSettings
 from optmap_ros.core.stamps import show
-from optmap_ros.recording.checking.checker import JOINED
+from optmap_ros.recording.checking import remedies
+from optmap_ros.recording.checking.checker import JOINED, Checker, Event, NewRun
 from optmap_ros.recording.checking.store_check import stored_scan
-from optmap_ros.recording.checking.watcher import Event, NewRun
+from optmap_ros.recording.filtering import StationaryFilter
+from optmap_ros.recording.front_end import Sink
 from optmap_ros.recording.intake import Intake
+from optmap_ros.recording.preparing import Preparer
 from optmap_ros.recording.runs import Runs
 from optmap_ros.recording.scan import Scan
 from optmap_ros.select.spacing import evenly_spaced, metres_moved
-from optmap_ros.store.doubts import Doubt, suspects
+from optmap_ros.sources.messages import Keyframes
+from optmap_ros.store.doubts import Doubt
 from optmap_ros.store.packing import pack
 from optmap_ros.store.scan_rows import StoredScans
 
 _SAME_POSE = 0.02  # Metres.
+_RESAMPLED_AT_ONCE = 8
 
 
-class Storer:
-    """`require_wanted` raises RejectedScanError for a scan that is not to be stored."""
+class StoreSink(Sink):
+    """`new_path` gives a loop-closed trajectory, once, when there is a new one.
 
-    def __init__(self, intake: Intake, runs: Runs, require_wanted: Callable[[Scan], None]) -> None:
-        self._intake, self._tally, self.runs = intake, intake.tally, runs
-        self._require_wanted = require_wanted
+    `known_fault` is what a look ahead has found wrong with the whole input.
+    """
+
+    def __init__(
+        self,
+        intake: Intake,
+        runs: Runs,
+        settings: IngestSettings,
+        known_fault: str = "",
+        new_path: Callable[[], Keyframes | None] = lambda: None,
+    ) -> None:
+        self._intake, self._tally, self.runs, self._new_path = intake, intake.tally, runs, new_path
+        self._checker = Checker(intake.places_after, self._carried_on_by, known_fault)
+        self._preparer = Preparer(runs, intake.is_live)
+        self._stationary = StationaryFilter() if settings.skip_stationary else None
+        self._checks_anew = not intake.is_live and not known_fault  # After a correction.
         self._heard: set[tuple[int, str]] = set()  # The scans so far of a file.
         self._run = (0, 0)  # The odometry's latest restart, and how many of them began a run.
         self._new_run: NewRun | None = None
@@ -40,7 +59,7 @@ class Storer:
         stored = self.runs.recording.odometry_at(scan.stamp, scan.sensor)
         return None if stored is None else bool(separation(stored, scan.pose) <= _SAME_POSE)
 
-    def unless_stored(self, scan: Scan) -> Scan:
+    def admit(self, scan: Scan) -> Scan:
         """A resumed file goes through the steps again, so that they decide as they did."""
         key, (restarts, requests) = (scan.stamp, scan.sensor), scan.run
         if self._intake.is_live:
@@ -55,15 +74,36 @@ class Storer:
         self._run = (restarts, self._run[1] + (restarts != self._run[0]))
         return scan._replace(run=(self._run[1], requests))
 
-    def carried_on_by(self, scan: Scan) -> list[Scan]:
+    def take(self, scan: Scan) -> None:
+        self._follow(self._preparer.take(self._checker.take([scan])))
+
+    def flush(self, is_final: bool) -> None:
+        self._follow(self._preparer.take(self._checker.flush(is_final), flushes=True))
+
+    def tend(self, is_busy: bool) -> bool:
+        recording, tally = self.runs.recording, self._tally
+        if recording.commit_is_due and self.commit() is None and tally.is_recent("stored"):
+            tally.note_fault("the Path's stamps miss the scans', so it corrects nothing")
+        # Samples that a loop closure has outdated are refreshed in the gaps between scans.
+        return not is_busy and recording.writer.resample(_RESAMPLED_AT_ONCE) > 0
+
+    def finish(self) -> None:
+        self._intake.guard.run(self.commit)
+        if lost := max(self._tally.counts()["queued"], 0):
+            reason = "write_failed" if self._commit_failure else "internal_error"
+            self._tally.dropped[reason] += lost
+            raise OptMapError(f"the last {lost:,} scans could not be stored: {self._tally.fault}")
+
+    def refutes_mount(self, sensor: str) -> bool:
+        return self._checker.advice_on(sensor) == remedies.NO_MOUNT.advice
+
+    def _carried_on_by(self, scan: Scan) -> list[Scan]:
         """A few trusted scans from all over the store, then its last, if `scan` follows them."""
         recording = self.runs.recording
         if not recording.writer.committed_scans:
             return []
         stored, sensor = StoredScans(recording.folder), recording.sensor_number(scan.sensor)
-        rows = np.flatnonzero(
-            (stored.sensors == sensor) & ~suspects(stored.meta, stored.stamps, stored.sensors)
-        )
+        rows = np.flatnonzero((stored.sensors == sensor) & ~stored.suspect)
         if not len(rows) or self._is_stored(scan) is not None:
             return []
         spread = evenly_spaced(metres_moved(stored.odometry[rows, :3, 3]), min(len(rows), 12))
@@ -75,15 +115,20 @@ class Storer:
             ]
         return []
 
-    def describe_and_store(self, event: Event) -> None:
+    def _follow(self, events: list[Event]) -> None:
+        for event in events:
+            if isinstance(event, Scan):
+                self._intake.guard.each(self._store, [event])
+            else:
+                self._intake.guard.run(self._note, event)
+
+    def _note(self, event: NewRun | Doubt | str) -> None:
         if isinstance(event, NewRun):
             self._new_run = event
             self._begin_run()
         elif isinstance(event, Doubt):
             self.runs.recording.writer.doubt(event)
             self._tally.alarm(f"suspect scans: {event}" if event.cause else "")
-        elif isinstance(event, Scan):
-            self._store(event)
         else:
             self._tally.say(event)
 
@@ -100,7 +145,8 @@ class Storer:
         self._begin_run()
         if self._commit_failure:
             raise self._commit_failure
-        self._require_wanted(scan)
+        if self._stationary:
+            self._stationary.require_movement(scan)
         recording, is_stored = self.runs.recording, self._is_stored(scan)
         if is_stored is not None and not self._intake.is_live:
             if not is_stored:
@@ -120,16 +166,17 @@ class Storer:
     def remount(self, sensor: str, mount: Array) -> None:
         self.commit()
         moved = self.runs.recording.remount(sensor, mount)
+        self._checker.restart()
         self._tally.alarm("")
         self._tally.say(
             f"the mount of {sensor} is now known, and its {moved} scans so far were put right"
         )
 
-    def commit(self) -> int | None:
+    def commit(self, path: Keyframes | None = None) -> int | None:
         """Follow the newest Path, and make the scans so far safe. See `StoreWriter.commit`."""
         try:
-            if path := self._intake.take_path():
-                self.runs.recording.correct(*path)
+            if path := path or self._new_path():
+                self.runs.recording.correct(*path, needs_check=self._checks_anew)
         except RejectedScanError as rejection:
             self._tally.ignore(rejection)
         try:

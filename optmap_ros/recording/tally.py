@@ -49,6 +49,15 @@ class Tally:
         self.alarm(text)
         self.warn(text)
 
+    def count_cloud(self, topic: str) -> None:
+        self.received += 1
+        self.note("cloud")
+        self.note(topic)
+
+    def count_pose(self) -> None:
+        self.poses += 1
+        self.note("pose")
+
     def note(self, event: str) -> None:
         self.last[event] = time.monotonic()
 
@@ -90,7 +99,7 @@ class Tally:
     def trouble(
         self, no_clouds: str, no_poses: str, cloud_stamp: int | None, pose_stamp: int | None
     ) -> str:
-        """The first cause of a doubtful map or of scans not being stored; empty if all is well."""
+        """The first cause of a suspect map or of scans not being stored; empty if all is well."""
         if self._alarm[0] and time.monotonic() - self._alarm[1] < _ALARM_SHOWS:
             return self._alarm[0]
         fault = self.fault if self.is_recent("fault") else ""

@@ -1,1 +1,0 @@
-from optmap_ros.recording.checking.diagnosis import BASELINE  # noqa: F401

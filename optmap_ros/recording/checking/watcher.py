@@ -1,1 +1,0 @@
-from optmap_ros.recording.checking.odometry_monitor import Event, NewRun  # noqa: F401
