@@ -1,16 +1,23 @@
 """Telling from its poses when the odometry's node has been restarted."""
 
+import math
 import time
 from collections.abc import Callable
 
-import numpy as np
-
 from optmap_ros.core.errors import RejectedScanError
-from optmap_ros.core.geometry import pose_from_vector, separation
+from optmap_ros.core.geometry import LEVER
 from optmap_ros.sources.messages import StampedPose
 
 _PAUSE = 0.3  # Seconds. No process restarts faster.
 _NEAR_ORIGIN, _JUMP = 1.5, 0.5  # Metres, as `separation` gives them.
+_ORIGIN = (0.0,) * 6 + (1.0,)
+
+
+def _separation(first: tuple[float, ...], second: tuple[float, ...]) -> float:
+    """`separation` without SciPy, which fails while another thread is importing torch."""
+    dot = sum(a * b for a, b in zip(first[3:], second[3:], strict=True))
+    cosine = dot / (math.hypot(*first[3:]) * math.hypot(*second[3:]))
+    return math.dist(first[:3], second[:3]) + 2 * LEVER * math.sqrt(max(0, 1 - cosine**2))
 
 
 class RestartDetector:
@@ -43,7 +50,6 @@ class RestartDetector:
         if time.monotonic() - self._heard_at >= _PAUSE or not known:
             self._known = self._publishers()
         self._heard_at = time.monotonic()
-        if not self._known - known:
+        if not self._known - known or _separation(pose.vector, _ORIGIN) >= _NEAR_ORIGIN:
             return False
-        before, now = pose_from_vector(last.vector), pose_from_vector(pose.vector)
-        return bool(separation(now, np.eye(4)) < _NEAR_ORIGIN and separation(now, before) > _JUMP)
+        return _separation(pose.vector, last.vector) > _JUMP
