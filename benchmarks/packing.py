@@ -133,7 +133,7 @@ def _speed() -> None:
     for size in (0.25, 0.05):
         points = voxel_filter(result.points, size)
         times = [time.process_time()]
-        packed = pack(points, size, result.origin, result.frame)
+        packed = pack(points, size, result.origin, result.frame).data
         times.append(time.process_time())
         unpack(packed)
         times.append(time.process_time())

@@ -108,9 +108,9 @@ class VoxelGrid:
     def counts(self) -> Array:
         return self._cells[: self._used, 3]
 
-    def points(self) -> Array:
-        out = np.empty((self._used, 4), np.float32)
-        _centroids(self._cells, self._cells.view(np.float32), self._size, out)
+    def points(self, start: int = 0) -> Array:
+        out, cells = np.empty((self._used - start, 4), np.float32), self._cells[start:]
+        _centroids(cells, cells.view(np.float32), self._size, out)
         return out
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.limits import DEFAULT_K
+from optmap_ros.core.progress import Progress
 from optmap_ros.distillation import budgets
 from optmap_ros.distillation.assembly import Assembler
 from optmap_ros.distillation.query import Query
@@ -21,19 +22,23 @@ class Choice(NamedTuple):
     value: float
     coverage: float
     voxel_size: float  # About that of the finished map. 0: every point is kept.
+    cloud: Array | None  # Those scans' points, where choosing them has merged them too.
 
 
-def choose(assembler: Assembler, rows: Array, query: Query) -> Choice:
+def choose(assembler: Assembler, rows: Array, query: Query, progress: Progress) -> Choice:
     catalog = assembler.catalog
     k = int(query.k) or (len(rows) if query.has_budget else DEFAULT_K)
     problem = Problem(catalog, rows, min(k, len(rows)), query.seed)
     voxel_size = query.voxel_size or (DEFAULT_VOXEL_SIZE if query.format == "omap" else 0.0)
+    cloud = None
     if query.max_bytes:
-        chosen, voxel_size = budgets.for_bytes(problem, assembler, query)
+        chosen, voxel_size, cloud = budgets.for_bytes(problem, assembler, query, progress)
     elif query.min_coverage:
         chosen = budgets.for_coverage(problem, query.min_coverage)
     else:
         chosen = select(problem, query.method)
     chosen = chosen[np.argsort(catalog.stamps[chosen], kind="stable")]
     value = cebc.value(problem.ground_set.objective, catalog.descriptors[chosen])
-    return Choice(chosen, problem.ground_set, value, problem.coverage.estimate(chosen), voxel_size)
+    return Choice(
+        chosen, problem.ground_set, value, problem.coverage.estimate(chosen), voxel_size, cloud
+    )

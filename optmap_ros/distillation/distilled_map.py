@@ -112,7 +112,7 @@ class DistilledMap:
         if fitted:
             return fitted
         points = self.points if len(self.points) else self._make_points()
-        return pack(points, voxel_size, self.origin, self.frame)
+        return pack(points, voxel_size, self.origin, self.frame).data
 
     def without_points(self) -> "DistilledMap":
         """To be kept for `packed`, which then merges them again, and for `occupancy_grid`."""

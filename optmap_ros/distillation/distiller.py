@@ -19,7 +19,7 @@ from optmap_ros.distillation.choice import choose
 from optmap_ros.distillation.distilled_map import DistilledMap
 from optmap_ros.distillation.eligibility import eligible_rows
 from optmap_ros.distillation.export import has_mixed_weights
-from optmap_ros.distillation.fitting import Fitted, ahead_of_fit, fit
+from optmap_ros.distillation.fitting import Fitted, ahead_of_fit, fit, may_prune
 from optmap_ros.distillation.merging import Merged, merge
 from optmap_ros.distillation.occupancy import occupancy_grid
 from optmap_ros.distillation.placement import Transform, on_stores_apart, place_stores
@@ -101,15 +101,19 @@ class Distiller:
         assembler = Assembler(
             catalog, origin, query.voxel_size, query.crop, max_points, erased=query.erased_boxes
         )
-        choice = choose(assembler, rows, query)
+        choice = choose(assembler, rows, query, progress)
         chosen_at = time.perf_counter()
         merger = ahead_of_fit(assembler, query, choice)
 
-        def make() -> tuple[Merged, Fitted]:
-            merged = merge(merger, choice.rows, query, progress)
-            return merged, fit(merged.points, assembler, query, choice)
+        def make(cloud: Array | None = None) -> tuple[Merged, Fitted]:
+            if cloud is None or may_prune(assembler, choice):
+                merged = merge(merger, choice.rows, query, progress)
+            else:
+                merged = Merged(cloud, catalog.poses[choice.rows], [])
+            return merged, fit(merged.points, assembler, query, choice, progress)
 
-        merged, fitted = make()
+        merged, fitted = make(choice.cloud)
+        choice = choice._replace(cloud=None)  # The map keeps `make`, and so `choice`.
         return DistilledMap(
             points=fitted.points,
             origin=origin,

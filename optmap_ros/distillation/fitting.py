@@ -11,24 +11,26 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.limits import MAX_MAP_POINTS, MIN_VOXEL_SIZE
+from optmap_ros.core.progress import Progress
 from optmap_ros.distillation.assembly import Assembler
+from optmap_ros.distillation.budgets import FEW_POINTS
 from optmap_ros.distillation.choice import Choice
 from optmap_ros.distillation.pruning import PATCH, Patches, price_of_a_voxel
 from optmap_ros.distillation.query import Query
 from optmap_ros.distillation.resolution import (
     finest_allowed,
     finest_within,
+    packed_over_rough,
     plain_bytes,
     rough_bytes,
 )
 from optmap_ros.distillation.thinning import one_a_voxel, some_blocks
 from optmap_ros.outputs.las import write_las
-from optmap_ros.outputs.omap.packing import pack
-from optmap_ros.outputs.omap.unpacking import unpack_bytes
+from optmap_ros.outputs.omap.packing import Packed, pack
 
 _SLACK = 0.03
 _TRIAL_POINTS = 150_000
-_FEW_POINTS = 20_000_000
+_ROUGH_POINTS = 800_000
 
 
 class Fitted(NamedTuple):
@@ -45,17 +47,29 @@ class _Budget:
     frame: str
     start: float
     finest: float
+    progress: Progress
 
     def rough_bytes(self, points: Array, voxel_size: float) -> float:
         return rough_bytes(points, self.format, self.frame, voxel_size)
 
-    def search(self, rough: Callable[[float], float], exact: Callable[[float], int]) -> float:
-        """Exact sizes are costly, so one of them corrects the rough ones before they take over."""
-        rough, size = cache(rough), self.start
-        size = finest_within(rough, self.max_bytes, size, self.finest, 0.1)
-        corrected = self.max_bytes * rough(size) / exact(size)
-        size = finest_within(rough, corrected, size, self.finest, _SLACK)
-        size = finest_within(exact, self.max_bytes, size, self.finest, _SLACK)
+    def _reported(self, bytes_at: Callable[[float], float]) -> Callable[[float], float]:
+        """Nobody knows how many tries a search will take, so each is a job of its own."""
+        return lambda size: sum(
+            map(bytes_at, self.progress([size], 1, f"Trying {size:.3g} m voxels"))
+        )
+
+    def search(
+        self, rough: Callable[[float], float], exact: Callable[[float], float], ratio: float = 1.0
+    ) -> float:
+        """Exact sizes are costly, so rough ones lead, and one exact size corrects their `ratio`."""
+        rough, exact = (cache(self._reported(size_of)) for size_of in (rough, exact))
+        aim = self.max_bytes * (1 - _SLACK / 4)
+        size = first = finest_within(rough, aim / ratio, self.start, self.finest, _SLACK / 2)
+        if not 1 - _SLACK <= exact(first) / self.max_bytes <= 1:
+            corrected = aim * rough(first) / exact(first)
+            size = finest_within(rough, corrected, first, self.finest, _SLACK / 2)
+        before = first, exact(first)
+        size = finest_within(exact, self.max_bytes, size, self.finest, _SLACK, before)
         if exact(size) > self.max_bytes:
             raise OptMapError(
                 f"max_bytes is {self.max_bytes:,}, but the smallest map takes {exact(size):,}"
@@ -68,17 +82,24 @@ class _Budget:
         write_las(stream := io.BytesIO(), points, self.origin, compressed=True)
         return len(stream.getbuffer())
 
-    def pack(self, points: Array) -> tuple[float, bytes]:
-        packed = cache(lambda size: pack(points, size, self.origin, self.frame, pull=True))
-        size = self.search(partial(self.rough_bytes, points), lambda size: len(packed(size)))
-        return size, packed(size)
+    def pack(self, points: Array, voxel_size: float) -> Packed:
+        return pack(points, voxel_size, self.origin, self.frame, self.progress)
 
-    def pack_pruned(self, whole: "_Pruned", sample: "_Pruned") -> tuple[float, bytes]:
+    def pack_evenly(self, points: Array) -> tuple[float, Packed]:
+        packed = cache(partial(self.pack, points))
+        sample = some_blocks(points, _ROUGH_POINTS, 64 * self.start)
+        ratio = packed_over_rough(sample, self.start) * len(points) / len(sample)
+        size = self.search(
+            partial(self.rough_bytes, sample), lambda size: len(packed(size).data), ratio
+        )
+        return size, packed(size).pulled(points)
+
+    def pack_pruned(self, whole: "_Pruned", sample: "_Pruned") -> tuple[float, Packed]:
         """Pruning is slow, so the rough sizes are those of a sample, scaled up."""
-        packed = cache(lambda size: pack(*whole.at(size), self.origin, self.frame))
+        packed = cache(lambda size: self.pack(*whole.at(size)))
         size = replace(self, finest=self.finest / 1000).search(
             lambda size: self.rough_bytes(*sample.at(size)) * whole.count / sample.count,
-            lambda size: len(packed(size)),
+            lambda size: len(packed(size).data),
         )
         return max(size, self.finest), packed(size)
 
@@ -86,13 +107,9 @@ class _Budget:
 class _Pruned:
     """A cloud at each voxel size. Below the finest, the price falls instead."""
 
-    def __init__(self, points: Array, price: float, finest: float) -> None:
-        self.patches, self.count, self.price, self._finest = (
-            Patches(points),
-            len(points),
-            price,
-            finest,
-        )
+    def __init__(self, points: Array, price: float, budget: _Budget) -> None:
+        self.patches = Patches(points, budget.progress)
+        self.count, self.price, self._finest = len(points), price, budget.finest
         self._known: dict[float, Array] = {}
 
     def at(self, size: float) -> tuple[Array, float]:
@@ -119,35 +136,35 @@ def _trial_of_pruning(points: Array, budget: _Budget) -> tuple[_Pruned, float] |
     if budget.start <= budget.finest:
         return None
     sample = some_blocks(points, _TRIAL_POINTS, max(16 * PATCH, 24 * budget.start))
-    even = pack(sample, budget.start, budget.origin, budget.frame, pull=True)
-    unpacked, scanned = unpack_bytes(even).points, cKDTree(sample[:, :3])
-    pruned = _Pruned(sample, price_of_a_voxel(8 * len(even) / len(unpacked)), budget.finest)
+    even = budget.pack(sample, budget.start).pulled(sample)
+    unpacked, scanned = even.points(), cKDTree(sample[:, :3])
+    pruned = _Pruned(sample, price_of_a_voxel(8 * len(even.data) / len(unpacked)), budget)
     surface = pruned.patches.one_of_each(np.random.default_rng(0))[:, :3]
 
     def error(cloud: Array) -> float:
         xyz = cloud[:, :3]
         return float(cKDTree(xyz).query(surface)[0].mean() + scanned.query(xyz[::4])[0].mean())
 
-    trial = replace(budget, max_bytes=len(even), start=0.6 * budget.start)
+    trial = replace(budget, max_bytes=len(even.data), start=0.6 * budget.start)
     size, packed = trial.pack_pruned(pruned, pruned)
-    return (pruned, size) if error(unpack_bytes(packed).points) < error(unpacked) else None
+    return (pruned, size) if error(packed.points()) < error(unpacked) else None
 
 
-def _packed(points: Array, budget: _Budget, may_prune: bool) -> Fitted:
-    if trial := may_prune and _trial_of_pruning(points, budget):
+def _packed(points: Array, budget: _Budget, prunes: bool) -> Fitted:
+    if trial := prunes and _trial_of_pruning(points, budget):
         sample, start = trial
-        whole = _Pruned(points, sample.price, budget.finest)
+        whole = _Pruned(points, sample.price, budget)
         size, packed = replace(budget, start=start).pack_pruned(whole, sample)
     else:
-        size, packed = budget.pack(points)
-    note = f"packed into {len(packed):,} bytes, in voxels of {size:.3g} m"
+        size, packed = budget.pack_evenly(points)
+    note = f"packed into {len(packed.data):,} bytes, in voxels of {size:.3g} m"
     note += ", with crowded places thinned" * bool(trial)
-    return Fitted(unpack_bytes(packed).points, [note], packed)
+    return Fitted(packed.points(), [note], packed.data)
 
 
-def _may_prune(assembler: Assembler, choice: Choice) -> bool:
+def may_prune(assembler: Assembler, choice: Choice) -> bool:
     """Among coarse voxels it would leave holes. It needs a fine merge, which many points swell."""
-    are_few = assembler.catalog.counts[choice.rows].sum() <= _FEW_POINTS
+    are_few = assembler.catalog.counts[choice.rows].sum() <= FEW_POINTS
     return choice.voxel_size < (2 if are_few else 0.7) * PATCH
 
 
@@ -156,7 +173,7 @@ def ahead_of_fit(assembler: Assembler, query: Query, choice: Choice) -> Assemble
     voxel_size = choice.voxel_size
     if not query.max_bytes:
         return replace(assembler, voxel_size=voxel_size)
-    keeps_only_voxels = query.format == "omap" and not _may_prune(assembler, choice)
+    keeps_only_voxels = query.format == "omap" and not may_prune(assembler, choice)
     finer = voxel_size / (3 if keeps_only_voxels else 12)
     finer = finer if finer >= MIN_VOXEL_SIZE else 0.0
     if query.voxel_size and (query.format != "omap" or voxel_size == query.voxel_size):
@@ -164,18 +181,20 @@ def ahead_of_fit(assembler: Assembler, query: Query, choice: Choice) -> Assemble
     return replace(assembler, voxel_size=finer, max_points=MAX_MAP_POINTS)
 
 
-def fit(points: Array, assembler: Assembler, query: Query, choice: Choice) -> Fitted:
+def fit(
+    points: Array, assembler: Assembler, query: Query, choice: Choice, progress: Progress
+) -> Fitted:
     origin, frame, voxel_size = assembler.origin, assembler.catalog.frame, choice.voxel_size
     if not query.max_bytes:
         if query.format != "omap":
             return Fitted(points, [])
-        packed = pack(points, voxel_size, origin, frame)
+        packed = pack(points, voxel_size, origin, frame, progress=progress).data
         note = f"packed into {len(packed):,} bytes, in voxels of {voxel_size:g} m"
         return Fitted(points, [note], packed)
     finest = finest_allowed(points, query.voxel_size)
-    budget = _Budget(query.max_bytes, query.format, origin, frame, voxel_size, finest)
+    budget = _Budget(query.max_bytes, query.format, origin, frame, voxel_size, finest, progress)
     if query.format == "omap":
-        fitted = _packed(points, budget, _may_prune(assembler, choice))
+        fitted = _packed(points, budget, may_prune(assembler, choice))
     else:
         fitted = _plain(points, budget)
     if len(fitted.points) > assembler.max_points:

@@ -12,6 +12,7 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.cells import cells_of
 from optmap_ros.core.compiled import njit
+from optmap_ros.core.progress import Progress, silently
 
 PATCH = 0.1  # Metres. Each patch of surface counts once, however many points fell on it.
 _NEIGHBOURS, _CHUNK, _SWEEPS, _MOST_RIVALS = 8, 1 << 18, 8, 32
@@ -114,13 +115,14 @@ def _recentre(voxels: Array, wards: _Wards, kept: Array) -> None:
         first[best] = head
 
 
-def _with_neighbours(voxels: Array, kept: Array) -> tuple[Array, Array]:
+def _with_neighbours(voxels: Array, kept: Array, progress: Progress) -> tuple[Array, Array]:
     """Those voxels, in an order that keeps near ones together, and each one's nearest."""
     from scipy.spatial import cKDTree
 
     tree = cKDTree(voxels[kept, :3], balanced_tree=False, compact_nodes=False)
     nearest = np.empty((len(kept), _NEIGHBOURS), np.int32)
-    for start in range(0, len(kept), _CHUNK):
+    starts = range(0, len(kept), _CHUNK)
+    for start in progress(starts, len(starts), "Finding neighbours"):
         centres = tree.data[tree.indices[start : start + _CHUNK]]
         found = tree.query(centres, _NEIGHBOURS + 1, workers=-1)[1]
         nearest[start : start + _CHUNK] = kept[found[:, 1:]]
@@ -138,7 +140,8 @@ def price_of_a_voxel(bits: float) -> float:
 class Patches:
     """A cloud that can do without some voxels, to pay for finer ones."""
 
-    def __init__(self, points: Array) -> None:
+    def __init__(self, points: Array, progress: Progress = silently) -> None:
+        self._progress = progress
         points = np.ascontiguousarray(points, np.float32)
         # In this order, voxels that are near each other are near in memory too.
         order = np.argsort(cells_of(points, 8 * PATCH, 0.0)[0], kind="stable")
@@ -154,8 +157,9 @@ class Patches:
         kept = np.arange(len(voxels))
         wards = _Wards(kept.copy(), np.full(len(voxels), -1))
         while _NEIGHBOURS < len(kept) < _FEW_GONE * before:
-            kept, neighbours = _with_neighbours(voxels, kept)
-            for rising in np.linspace(0, price, _SWEEPS):  # The least worthy go first.
+            kept, neighbours = _with_neighbours(voxels, kept, self._progress)
+            prices = np.linspace(0, price, _SWEEPS)  # The least worthy go first.
+            for rising in self._progress(prices, _SWEEPS, "Thinning crowded places"):
                 _sweep(voxels, wards, kept, neighbours, rising)
             _recentre(voxels, wards, np.flatnonzero(wards.first >= 0))
             kept, before = np.flatnonzero(wards.first >= 0), len(kept)

@@ -3,9 +3,12 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.limits import MIN_VOXEL_SIZE
 from optmap_ros.core.voxel_grid import VoxelGrid
+from optmap_ros.distillation.thinning import some_blocks
 from optmap_ros.outputs import cloud_files, las
 from optmap_ros.outputs.omap import packing
 
@@ -13,6 +16,8 @@ _TRIES = 12
 COARSEST = 1e6  # Metres.
 _PACKED_SHARE = 0.85  # Of the rough size, on real runs.
 _LAZ_BYTES_PER_POINT = 6
+_POINTS_TO_PACK = 120_000
+SIZE_POWER = 1.5  # Bytes fall about as the voxel size to this power.
 
 
 def plain_bytes(count: int, format: str, frame: str) -> int:
@@ -25,10 +30,26 @@ def plain_bytes(count: int, format: str, frame: str) -> int:
 
 def rough_bytes(points: Array, format: str, frame: str, voxel_size: float) -> float:
     if format == "omap":
-        return _PACKED_SHARE * packing.rough_bytes(points, voxel_size)
+        return _PACKED_SHARE * float(packing.rough_sizes(points, voxel_size)[1][0])
     grid = VoxelGrid(voxel_size)
     grid.add(points)
     return plain_bytes(len(grid), format, frame)
+
+
+def bytes_by_doubling(points: Array, format: str, frame: str, voxel_size: float) -> list[float]:
+    """Roughly, at this voxel size and at each doubling of it, until one voxel is left."""
+    voxels, packed = packing.rough_sizes(points, voxel_size)
+    if format == "omap":
+        return list(_PACKED_SHARE * packed)
+    return [plain_bytes(count, format, frame) for count in voxels]
+
+
+def packed_over_rough(points: Array, voxel_size: float) -> float:
+    """From packing a sample: about 1 on real runs, and a third where most is flat."""
+    sample = some_blocks(points, _POINTS_TO_PACK, 64 * voxel_size)
+    voxel_size = finest_allowed(sample, voxel_size)
+    packed = packing.pack(sample, voxel_size, np.zeros(3), "")
+    return len(packed.data) / rough_bytes(sample, "omap", "", voxel_size)
 
 
 def finest_allowed(points: Array, voxel_size: float) -> float:
@@ -36,16 +57,21 @@ def finest_allowed(points: Array, voxel_size: float) -> float:
 
 
 def finest_within(
-    bytes_at: Callable[[float], float], budget: float, start: float, finest: float, slack: float
+    bytes_at: Callable[[float], float],
+    budget: float,
+    start: float,
+    finest: float,
+    slack: float,
+    before: tuple[float, float] | None = None,
 ) -> float:
     """A voxel size that leaves at most `slack` of the budget unused, or the best one tried.
 
     Bytes follow a power of the voxel size closely, so this takes secant steps between logarithms.
-    Where nothing fits, the answer is too large for the budget.
+    `before` is a size that has been tried, and its bytes. Where nothing fits, the answer is too
+    large for the budget.
     """
     too_fine, fits = 0.0, math.inf
-    size, power, before = max(start, finest), 1.5, None
-    tries = 0
+    size, power, tries = max(start, finest), SIZE_POWER, 0
     while size < COARSEST and (tries < _TRIES or fits == math.inf):
         used, tries = bytes_at(size), tries + 1
         if used > budget:

@@ -41,9 +41,20 @@ def one_a_voxel(points: Array, size: float) -> Array:
     return points[_most_central(points, bounds)]
 
 
+@njit(cache=True, nogil=True)
+def _draws(points: Array, size: float) -> Array:
+    """The same random number for all the points of a cube."""
+    draws = np.empty(len(points), np.int64)
+    for i in range(len(points)):
+        draws[i] = (
+            np.int64(np.floor(points[i, 0] / size)) * 0x51B54A32D192ED03
+            + np.int64(np.floor(points[i, 1] / size)) * 0x2BC98388FB8FAC03
+            + np.int64(np.floor(points[i, 2] / size)) * 0x4CB92BA72F3D8DD7
+        )
+    return draws
+
+
 def some_blocks(points: Array, about: int, size: float) -> Array:
     """About that many points, as whole cubes scattered over the cloud."""
-    cells = np.floor(points[:, :3] / size).astype(np.int64)
-    draws = cells @ [0x51B54A32D192ED03, 0x2BC98388FB8FAC03, 0x4CB92BA72F3D8DD7]
-    rank = min(about, len(points) - 1)
-    return points[draws <= np.partition(draws, rank)[rank]]
+    draws, rank = _draws(points, float(size)), min(about, len(points) - 1)
+    return points.compress(draws <= np.partition(draws, rank)[rank], axis=0)

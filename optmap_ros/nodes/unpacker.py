@@ -25,7 +25,7 @@ _REST = 2  # Each picture is unpacked afresh; then pieces get this many times as
 class Unpacker(OptMapNode[Settings]):
     def __init__(self) -> None:
         super().__init__("unpacker", Settings)
-        unpack_bytes(pack(np.eye(3), 0.5, np.zeros(3), ""))  # Compiles before pieces queue up.
+        unpack_bytes(pack(np.eye(3), 0.5, np.zeros(3), "").data)  # Compiles before pieces come.
         self._arrivals, self._shown, self._rests_until = Arrivals(), (-1, 0), 0.0
         self._worker = self.new_worker()  # DDS drops the pieces that are not read in time.
         self._frames = LocalFrames(self)

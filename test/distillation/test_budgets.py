@@ -7,7 +7,7 @@ import pytest
 
 from optmap_ros import Distiller, OptMapError, Query, distill, unpack
 from optmap_ros.core.voxel_grid import voxel_filter
-from optmap_ros.distillation import fitting
+from optmap_ros.distillation import budgets, fitting
 from optmap_ros.lab.simulation import scenarios
 from optmap_ros.lab.simulation.sensors import Sensor
 from optmap_ros.store.catalog import Catalog
@@ -98,6 +98,23 @@ def test_scans_that_add_no_surface_are_not_read(tmp_path, scans, monkeypatch):
     result = distiller.distill(Query(max_bytes=5000, format="omap"))
     assert sorted(result.stamps_ns // 10**8 % 10) == list(range(10))
     assert len(read) <= 30
+
+
+def test_a_large_run_is_read_once_for_a_packed_map_that_is_as_good(store, surface, monkeypatch):
+    read, block, labels = [], Catalog.block, set()
+    twice = distill(store, max_bytes=20_000, format="omap")
+    monkeypatch.setattr(budgets, "FEW_POINTS", 0)
+    monkeypatch.setattr(Catalog, "block", lambda *a: read.append(int(a[1])) or block(*a))
+    once = distill(
+        store,
+        max_bytes=20_000,
+        format="omap",
+        progress=lambda items, total, label: labels.add(label) or items,
+    )
+    assert len(read) == len(set(read)) >= len(twice.stamps)
+    assert 0.97 * 20_000 <= len(once.packed) <= 20_000
+    assert surface.error(once.points) < 1.03 * surface.error(twice.points)
+    assert {"Reading scans", "Packing"} <= labels
 
 
 def test_thinning_crowded_places_lowers_the_error_of_a_fine_map(tmp_path, monkeypatch):

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from optmap_ros import OptMapError, unpack
+from optmap_ros.outputs.omap import coder
 from optmap_ros.outputs.omap.container import VOXELS_A_BYTE, unwrap, wrap
 from optmap_ros.outputs.omap.packing import pack
 from optmap_ros.outputs.omap.pieces import Arrivals, pieces_of
@@ -35,7 +36,7 @@ def test_a_file_of_version_1_unpacks_to_the_same_bits_as_ever():
 
 
 def test_packing_gives_the_same_stream_as_ever():
-    again = pack(whole().points, whole().voxel_size, whole().origin, whole().frame)
+    again = pack(whole().points, whole().voxel_size, whole().origin, whole().frame).data
     assert unwrap(again)[1] == unwrap(PACKED)[1]
 
 
@@ -49,7 +50,7 @@ def test_packing_gives_the_same_stream_as_ever():
 def test_any_voxels_come_back_exactly(seed, count, spans, size, frame):
     cells = np.random.default_rng(seed).integers(0, spans, (count, 3)) - np.array(spans) // 3
     origin = np.array([500_000.0, 4_000_000.0, 0.0])
-    result = unpack(pack((cells + 0.3) * size, size, origin, frame))
+    result = unpack(pack((cells + 0.3) * size, size, origin, frame).data)
     assert np.array_equal(voxels_of(result.points, size)[0], np.unique(cells, axis=0))
     assert len(result.points) == len(np.unique(cells, axis=0))
     assert (result.frame, result.voxel_size, result.cut_short) == (frame, size, False)
@@ -58,7 +59,7 @@ def test_any_voxels_come_back_exactly(seed, count, spans, size, frame):
 
 def test_a_solid_block_is_not_taken_for_an_absurd_file():
     cells = np.argwhere(np.ones((64, 64, 64)))
-    packed = pack(cells + 0.5, 1.0, ZERO, "map")
+    packed = pack(cells + 0.5, 1.0, ZERO, "map").data
     assert len(unpack(packed).points) == len(cells)
     assert 0 < len(unpack(packed[:200]).points) <= 100 * VOXELS_A_BYTE
 
@@ -156,3 +157,9 @@ def test_pieces_in_any_order_give_the_file_up_to_its_first_gap(data):
     for piece in new:
         arrivals.add(piece)
     assert arrivals.is_whole and arrivals.data == PACKED
+
+
+def test_steps_of_progress_do_not_change_the_file(monkeypatch):
+    at_once = pack(whole().points, whole().voxel_size, ZERO, "map").data
+    monkeypatch.setattr(coder, "_NODES_A_STEP", 37)
+    assert pack(whole().points, whole().voxel_size, ZERO, "map").data == at_once

@@ -11,6 +11,7 @@ from numpy import int32
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
+from optmap_ros.core.progress import Progress, silently
 
 _UNITS = 32
 # The network's inputs. Each is a row of weights, and a node sums the rows that hold for it.
@@ -23,6 +24,7 @@ _LEAST_CHANCE = 32  # Of 65,536. It bounds how much work a byte can ask for.
 _LOW, _HIGH, _CODE, _POSITION, _NODES = range(5)
 _WORD = 2**32 - 1
 _MOST_BYTES_A_NODE = 32
+_NODES_A_STEP = 200_000  # Of progress: about half a second. It does not change the stream.
 
 
 def _logistic() -> Array:
@@ -75,14 +77,21 @@ def _inputs_of(keys: Array, occupancy: Array, i: int, cursors: Array, rows: Arra
 
 @njit(cache=True, nogil=True)
 def _code_level(
-    keys: Array, occupancy: Array, network: _Network, stream: Array, state: Array, unpacking: bool
+    keys: Array,
+    occupancy: Array,
+    start: int,
+    end: int,
+    network: _Network,
+    stream: Array,
+    state: Array,
+    unpacking: bool,
 ) -> int:
-    """Returns how many nodes were coded before the stream ended."""
+    """Codes the nodes from `start` to `end`. Returns where it or the stream ended."""
     hidden, output, bias = network
     low, high, code, position = state[_LOW], state[_HIGH], state[_CODE], state[_POSITION]
     cursors, rows = np.zeros(9, np.int64), np.empty(_INPUTS, np.int64)
     sums, active, change = np.empty(_UNITS, int32), np.empty(_UNITS, int32), np.empty(_UNITS, int32)
-    for i in range(len(keys)):
+    for i in range(start, end):
         count = _inputs_of(keys, occupancy, i, cursors, rows)
         for unit in range(_UNITS):
             sums[unit] = change[unit] = 0
@@ -132,16 +141,21 @@ def _code_level(
             for unit in range(_UNITS):
                 hidden[row, unit] += change[unit]
     state[_LOW], state[_HIGH], state[_CODE], state[_POSITION] = low, high, code, position
-    state[_NODES] += len(keys)
-    return len(keys)
+    state[_NODES] += len(keys) * (end == len(keys))
+    return end
 
 
-def encode(levels: list[tuple[Array, Array]]) -> bytes:
+def encode(levels: list[tuple[Array, Array]], progress: Progress = silently) -> bytes:
     """`levels` holds the nodes and their occupancy, from the root down."""
     stream = np.empty(_MOST_BYTES_A_NODE * sum(len(keys) for keys, _ in levels), np.uint8)
     network, state = _untrained(), np.array([0, _WORD, 0, 0, 0])
-    for keys, occupancy in levels:
-        _code_level(keys, occupancy, network, stream, state, False)
+    steps = [
+        (keys, occupancy, start, min(start + _NODES_A_STEP, len(keys)))
+        for keys, occupancy in levels
+        for start in range(0, len(keys), _NODES_A_STEP)
+    ]
+    for step in progress(steps, len(steps), "Packing"):
+        _code_level(*step, network, stream, state, False)
     return stream[: state[_POSITION]].tobytes() + int(state[_LOW]).to_bytes(4, "big")
 
 
@@ -153,5 +167,7 @@ class Decoder:
     def occupancy(self, keys: Array) -> Array:
         """Of the next level's nodes: fewer than all, where the stream ends among them."""
         occupancy = np.zeros(len(keys), np.uint8)
-        done = _code_level(keys, occupancy, self._network, self._stream, self._state, True)
+        done = _code_level(
+            keys, occupancy, 0, len(keys), self._network, self._stream, self._state, True
+        )
         return occupancy[:done]

@@ -52,7 +52,7 @@ class UnpackedMap:
         write_points(user_path(path), self.points, self.origin, overwrite)
 
 
-def _points(header: Header, keys: Array, height: int) -> Array:
+def node_points(header: Header, keys: Array, height: int) -> Array:
     """A point for each node that lies `height` levels above the voxels."""
     sums, points = octree.neighbour_sums(keys), np.zeros((len(keys), 4), np.float32)
     pulls = np.frombuffer(header.pulls, np.uint8).astype(np.int16)[sums[:, 3]]
@@ -72,10 +72,13 @@ def _decode(header: Header, stream: bytes) -> tuple[Array, int]:
         if count > header.voxels or (done < len(keys) and len(stream) == header.stream_bytes):
             break
         if count > VOXELS_A_BYTE * len(stream):  # Denser than a whole stream: wait for more.
-            return _points(header, keys, height), height
+            return node_points(header, keys, height), height
         children = octree.children_of(keys[:done], occupancy)
         if done < len(keys):
-            parts = _points(header, children, height - 1), _points(header, keys, height)[done:]
+            parts = (
+                node_points(header, children, height - 1),
+                node_points(header, keys, height)[done:],
+            )
             return np.concatenate(parts), height
         keys = children
     else:
@@ -83,7 +86,7 @@ def _decode(header: Header, stream: bytes) -> tuple[Array, int]:
             header.voxels,
             header.keys_checksum,
         ):
-            return _points(header, keys, 0), 0
+            return node_points(header, keys, 0), 0
     raise OptMapError("it is damaged: it does not unpack to the map that its header describes")
 
 
