@@ -103,7 +103,7 @@ def test_one_scan_gives_a_grid_of_any_resolution(yard, voxel_size):
     assert grid.resolution == voxel_size and (grid.cells == 0).any()
 
 
-def test_a_map_with_no_ground_is_refused(yard, tmp_path):
-    result = distill(yard, 1, crop=(*(UTM + [-9, -9, 5]), *(UTM + [40, 9, 9])))
-    with pytest.raises(OptMapError, match="needs the ground"):
-        result.save(tmp_path / "map.yaml")
+def test_a_crop_box_that_holds_nothing_known_is_refused(yard, tmp_path):
+    crop = (*(UTM + [40, -9, -9]), *(UTM + [50, 9, 9]))
+    with pytest.raises(OptMapError, match="crop box"):
+        distill(yard, 1, crop=crop).save(tmp_path / "map.yaml")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from optmap_ros import distill
-from optmap_ros.distillation import occupancy
+from optmap_ros.navigation import occupancy
 from support.runs import SHARED_DATA, read_folder, record
 
 
@@ -16,7 +16,7 @@ def test_rays_alone_free_the_route_and_walls_close_it_in(tmp_path, monkeypatch):
     with tarfile.open(SHARED_DATA / "runs" / "hall_os0.tar.xz") as archive:
         archive.extractall(tmp_path)
     scans = read_folder(tmp_path / "hall_os0")
-    monkeypatch.setattr(occupancy, "_trodden", lambda *arguments: np.zeros(arguments[-1], bool))
+    monkeypatch.setattr(occupancy, "_BODY_RADIUS", 0.09)
     grid = distill(record(tmp_path / "store", scans[::3]), 1).occupancy_grid
     route = np.array([pose[:2, 3] for _, _, pose in scans]) - grid.corner[:2]
     columns, rows = (route // grid.resolution).astype(int).T

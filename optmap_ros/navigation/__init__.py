@@ -1,0 +1,1 @@
+"""Posed scans to an occupancy grid that a planner can trust."""
