@@ -14,7 +14,7 @@ from optmap_ros.sources.point_times import TIME_NAMES, sweep_times
 
 CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
 # The constants of sensor_msgs/PointField.
-_DATATYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8"}
+_DATATYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8"), 1))
 _PACKED = np.dtype([(name, "=f4") for name in ("x", "y", "z", "intensity")])
 
 

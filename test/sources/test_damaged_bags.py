@@ -229,6 +229,19 @@ def test_a_missing_split_is_named(tmp_path, has_metadata):
     assert ("20 of the 40 messages" in warning) == has_metadata
 
 
+@pytest.mark.parametrize("listed", [0, 1, 3])
+def test_splits_named_as_on_lyrical(tmp_path, listed):
+    bag, names = write_splits(tmp_path / "bag"), []
+    for number in (9, 10, 11):
+        names.append(f"{number}_my run_2026_05_23-14_{number:02d}_{59 - number}.mcap")
+        os.rename(bag / f"my run_{number}.mcap", bag / names[-1])
+    about = f"{{relative_file_paths: {names[:listed]}, message_count: {(0, 10, 0, 40)[listed]}}}"
+    (bag / "metadata.yaml").write_text(f"rosbag2_bagfile_information: {about}")
+    assert read_back(bag) == (MESSAGES, [])
+    (bag / names[1]).unlink()
+    assert "lacks its split 10_my run_" in read_back(bag)[1][0]
+
+
 def test_an_empty_last_split(tmp_path):
     bag = write_splits(tmp_path / "bag")
     (bag / "my run_12.mcap").write_bytes(mcap_bytes([]))

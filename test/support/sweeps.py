@@ -25,6 +25,8 @@ DRIVERS = {
         -0.1,
         lambda stamp, offset: stamp / 1e9 + offset,
     ),
+    "signed nanoseconds": ("t", "i8", 0.0, lambda stamp, offset: offset * 1e9),
+    "nanoseconds since 1970": ("time", "u8", 0.0, lambda stamp, offset: stamp + offset * 1e9),
     "livox": ("timestamp", "f8", 0.0, lambda stamp, offset: stamp + offset * 1e9),
 }
 
@@ -68,7 +70,7 @@ def sweep_message(scan, driver, is_raw=True, weave=0.0):
     records["xyzi"], records[name] = points, value(scan[0], offsets.astype("f8"))
     layout = [
         *((axis, 7) for axis in ("x", "y", "z", "intensity")),
-        (name, {"u4": 6, "f4": 7, "f8": 8}[kind]),
+        (name, {"u4": 6, "f4": 7, "f8": 8, "i8": 9, "u8": 10}[kind]),
     ]
     message = PointCloud2(header=header(scan[0], "lidar"), height=1, width=len(points))
     message.fields = [

@@ -69,8 +69,9 @@ class Bag:
         self._compare_with_metadata(count)
 
     def _compare_with_metadata(self, count: int) -> None:
-        _, missing, expected = self._splits
-        if missing and (count < expected or not expected):
+        _, listed, gaps, expected = self._splits
+        missing = listed if listed and count < expected else gaps
+        if missing and count != expected:
             more = f" and {len(missing) - 3:,} more" * (len(missing) > 3)
             self.warnings.append(f"the bag lacks its split {', '.join(missing[:3])}{more}")
         if count < expected:

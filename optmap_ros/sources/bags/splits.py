@@ -9,11 +9,14 @@ from optmap_ros.core.errors import OptMapError
 
 METADATA = "metadata.yaml"
 _FILE = re.compile(r"(.*?)(?:_(\d{1,9}))?(\.bag|\.mcap|\.db3)(?:\.active|\.zstd?)?", re.IGNORECASE)
+# From Lyrical on, the number comes first, and each split ends with the time at which it began.
+_DATED = re.compile(r"(\d{1,9})_(.*)_\d{4}_\d\d_\d\d-\d\d_\d\d_\d\d(\..*)")
 
 
 class Splits(NamedTuple):
     files: list[Path]
-    missing: list[str]
+    missing: list[str]  # Of those that metadata.yaml lists; they may only have been renamed.
+    gaps: list[str]  # In the numbers of those that are there.
     expected: int  # The messages in all, by metadata.yaml, or 0.
 
 
@@ -23,7 +26,8 @@ def is_bag_file(path: Path) -> bool:
 
 def _series(name: str) -> tuple[str, str, int]:
     """The recording, its format and the split's number, or -1."""
-    match = _FILE.fullmatch(name)
+    dated = _DATED.fullmatch(name)
+    match = _FILE.fullmatch(f"{dated[2]}_{dated[1]}{dated[3]}" if dated else name)
     return (match[1], match[3].lower(), int(match[2] or -1)) if match else (name, "", -1)
 
 
@@ -58,12 +62,13 @@ def _metadata(folder: Path) -> tuple[list[str], int]:
 def _gaps(files: list[Path]) -> list[str]:
     """ROS 2 numbers its splits without gaps."""
     numbers = defaultdict(list)
-    for name, suffix, number in (_series(file.name) for file in files):
+    for file in files:
+        name, suffix, number = _series(file.name)
         if 0 <= number < 10_000 and suffix != ".bag":
-            numbers[name, suffix].append(number)
+            numbers[name, suffix, bool(_DATED.fullmatch(file.name))].append(number)
     return [
-        f"{name}_{number}{suffix}"
-        for (name, suffix), found in numbers.items()
+        f"{number}_{name}_*{suffix}" if is_dated else f"{name}_{number}{suffix}"
+        for (name, suffix, is_dated), found in numbers.items()
         for number in sorted(set(range(min(found), max(found))) - set(found))
     ]
 
@@ -81,4 +86,4 @@ def splits_of(paths: list[Path]) -> Splits:
         found = {_series(file.name) for file in own}
         missing += [name for name in listed if _series(name) not in found]
         files, expected = files + own, expected + count
-    return Splits(files, missing if expected else _gaps(files), expected)
+    return Splits(files, missing, _gaps(files), expected)
