@@ -12,7 +12,8 @@ import psutil
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry, Path
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import PointCloud2
+from rclpy.serialization import serialize_message
+from sensor_msgs.msg import LaserScan, PointCloud2
 
 from optmap_ros.core.errors import OptMapError, RejectedScanError
 from optmap_ros.core.limits import MB
@@ -21,6 +22,7 @@ from optmap_ros.core.settings import RecorderSettings
 from optmap_ros.nodes.following import FollowingSubscription
 from optmap_ros.nodes.runtime import OptMapNode
 from optmap_ros.recording.intake import Intake
+from optmap_ros.sources.laser_scan import LASER_SCAN_TYPE, laser_cloud
 from optmap_ros.sources.livox import LIVOX_TYPES, livox_cloud
 from optmap_ros.sources.messages import (
     POSE_TYPES,
@@ -89,7 +91,7 @@ class Inputs:
             raw=[_PATH_TYPE],
             takes_latched=True,
         )
-        types = {CLOUD_TYPE: PointCloud2, **_installed(*LIVOX_TYPES)}
+        types = {CLOUD_TYPE: PointCloud2, **_installed(*LIVOX_TYPES), LASER_SCAN_TYPE: LaserScan}
         topics = dict.fromkeys((settings.cloud_topic or preset.cloud_topic).split(","))
         self.clouds = [
             FollowingSubscription(node, topic.strip(), types, self._on_cloud, 100, LIVOX_TYPES)
@@ -105,6 +107,11 @@ class Inputs:
         try:
             if isinstance(message, bytes):
                 cloud, size = livox_cloud(message, topic), len(message)
+            elif isinstance(message, LaserScan):
+                cloud, size = (
+                    laser_cloud(serialize_message(message), topic),
+                    8 * len(message.ranges),
+                )
             else:
                 cloud = cloud_of(message, topic, partial(decode_sweep, message))
                 size = len(message.data)

@@ -15,6 +15,7 @@ from optmap_ros.recording.scan import Motion, Scan
 _KNOTS = 17
 _HELD = 24  # Scans of one sensor that wait for the verdict.
 _SLIGHT = 0.02  # Metres of smear, as `separation` gives them, that are not worth a verdict.
+_FLAT = 0.25  # Metres of height within which a scan is a 2D scanner's, even if that rocks.
 _CLEAR, _LIKELY = 0.75, 0.93  # The misfit of the better hypothesis over that of the other.
 # The moment that a pose of the cloud's own stamp describes: that stamp, or a share of the sweep.
 # KISS-ICP keeps the driver's stamp, but gives the pose at the end or the middle.
@@ -51,6 +52,13 @@ def _smear(scan: Scan) -> float:
     return float(separation(*scan.motion.route.extended_to(scan.stamp + ends)))
 
 
+def _surfaces(points: Array) -> Surfaces:
+    """A 2D scanner's lines are stood up as walls, or its own plane would be the only surface."""
+    if np.ptp(points[:, 2]) < _FLAT:
+        points = np.concatenate([points + np.array([0, 0, z, 0], "f4") for z in (-0.25, 0, 0.25)])
+    return Surfaces(points)
+
+
 def _misfits(earlier: Scan, later: Scan, are_poses_biased: bool) -> Array:
     """Of two scans under each hypothesis. The right one lays their surfaces on each other."""
     assert later.motion is not None
@@ -60,7 +68,7 @@ def _misfits(earlier: Scan, later: Scan, are_poses_biased: bool) -> Array:
     for moment in _HYPOTHESES[: 4 if has_one_pose and not are_poses_biased else 2]:
         moved = transform(invert(earlier.pose) @ later.pose, deskewed(later, moment).points)
         found.append(
-            Surfaces(deskewed(earlier, moment).points).misfits(moved[None], are_poses_biased)[0]
+            _surfaces(deskewed(earlier, moment).points).misfits(moved[None], are_poses_biased)[0]
         )
     return np.array(found + [1.0] * (4 - len(found))) + 0.001
 

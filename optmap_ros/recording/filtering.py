@@ -1,4 +1,7 @@
-"""Leaving out the robot and its operator, and the scans of a sensor that stands still."""
+"""Leaving out the robot, a simulator's misses, and the scans of a sensor that stands still."""
+
+from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
@@ -7,6 +10,7 @@ from optmap_ros.core.errors import RejectedScanError
 from optmap_ros.core.geometry import separation
 from optmap_ros.core.settings import IngestSettings, box_in
 from optmap_ros.core.stamps import SECOND
+from optmap_ros.recording.misses import MissDetector
 from optmap_ros.recording.scan import Scan
 from optmap_ros.select.reduced_set import STANDING_WITHIN
 
@@ -14,11 +18,20 @@ _STANDING_PERIOD = 10 * SECOND
 
 
 class Filters:
-    def __init__(self, settings: IngestSettings) -> None:
+    def __init__(self, settings: IngestSettings, say: Callable[[str], None]) -> None:
         self._settings, self._box = settings, box_in(settings.exclude_box)
+        self._say, self._misses = say, defaultdict[str, MissDetector](MissDetector)
 
     def trim(self, scan: Scan) -> Scan:
         nearest, farthest = self._settings.min_range, self._settings.max_range
+        cause = "min_range, max_range and exclude_box leave no point"
+        shell = self._misses[scan.sensor].shell_of(scan.points)
+        if shell and shell.inner < (farthest or np.inf):
+            farthest, cause = shell.inner, "every point is filtered out or at the maximum range"
+            self._say(
+                f"many points lie at one maximum range, {shell.radius:.3g} m, as a simulator gives "
+                "the rays that meet nothing; they are left out"
+            )
         if not (nearest or farthest or self._box):
             return scan
         x, y, z = columns = np.ascontiguousarray(scan.points[:, :3].T)
@@ -28,9 +41,7 @@ class Filters:
             low, high = np.reshape(np.array(self._box, np.float32), (2, 3, 1))
             kept &= ~((columns >= low) & (columns <= high)).all(axis=0)
         if not kept.any():
-            raise RejectedScanError(
-                "empty_cloud", "min_range, max_range and exclude_box leave no point"
-            )
+            raise RejectedScanError("empty_cloud", cause)
         motion = scan.motion and scan.motion._replace(times=scan.motion.times[kept])
         return scan._replace(points=scan.points.compress(kept, axis=0), motion=motion)
 

@@ -52,7 +52,7 @@ class FrontEnd:
     ) -> None:
         self.intake, self.sink, self._guard = intake, sink, intake.guard
         self._placer = Placer(settings, intake, self._remount)
-        self._filters = Filters(settings)
+        self._filters = Filters(settings, intake.tally.say)
         self.deskewer = Deskewer(settings.deskew, intake.tally.say, computes_poses)
         self._paired_at, self._period = time.monotonic(), 0.0
 

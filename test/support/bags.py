@@ -57,6 +57,14 @@ class BagWriter:
         header = self._header(stamp, frame)
         self._write(topic, stamp, self._new("sensor_msgs/PointCloud2", header, *content))
 
+    def laser_scan(self, topic, stamp, ranges, farthest, period=0.0, frame="lidar"):
+        """Once round, from behind, in `period` seconds."""
+        angles = (-np.pi, np.pi, 2 * np.pi / len(ranges))
+        content = (*angles, period / len(ranges), period, 0.1, farthest)
+        content += (ranges.astype("f4"), np.full(len(ranges), 47, "f4"))
+        header = self._header(stamp, frame)
+        self._write(topic, stamp, self._new("sensor_msgs/LaserScan", header, *content))
+
     def odometry(self, topic, stamp, pose, parent="odom", child="lidar"):
         zero, unknown = self._new("geometry_msgs/Vector3", 0.0, 0.0, 0.0), np.zeros(36)
         twist = self._new("geometry_msgs/Twist", zero, zero)

@@ -7,6 +7,7 @@ from optmap_ros.core.errors import RejectedScanError
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.sources.bags.bag_file import content_of
 from optmap_ros.sources.bags.storage import Message
+from optmap_ros.sources.laser_scan import LASER_SCAN_TYPE, laser_cloud, laser_sweep
 from optmap_ros.sources.livox import LIVOX_TYPES, livox_sweep
 from optmap_ros.sources.messages import (
     Cloud,
@@ -68,6 +69,8 @@ def _layout(fields: Fields) -> Any:
 def _sweep(message: Message) -> Sweep:
     if message.channel.type in LIVOX_TYPES:
         return livox_sweep(content_of(message), message.channel.is_ros1)
+    if message.channel.type == LASER_SCAN_TYPE:
+        return laser_sweep(content_of(message), message.channel.is_ros1)
     fields = _fields(message)
     cloud = _layout(fields)
     cloud.data = fields.block(fields.count())
@@ -83,6 +86,9 @@ def cloud_in(message: Message) -> Cloud:
     if message.channel.type in LIVOX_TYPES:
         stamp, frame = _fields(message, _HEAD).header()
         return Cloud(stamp, read, frame, message.channel.topic, has_times=True)
+    if message.channel.type == LASER_SCAN_TYPE:
+        head = content_of(message, _HEAD)
+        return laser_cloud(head, message.channel.topic, message.channel.is_ros1)._replace(read=read)
     try:
         layout = _layout(_fields(message, _HEAD))
     except RejectedScanError:

@@ -13,12 +13,13 @@ from optmap_ros.core.stamps import SECOND
 from optmap_ros.sources.bags.bag_file import Bag
 from optmap_ros.sources.bags.decoding import cloud_in, pose_in, transforms_in
 from optmap_ros.sources.bags.storage import Message
+from optmap_ros.sources.laser_scan import LASER_SCAN_TYPE
 from optmap_ros.sources.livox import LIVOX_TYPES
 from optmap_ros.sources.messages import POSE_TYPES
 from optmap_ros.sources.point_cloud2 import CLOUD_TYPE
 
 Item = TypeVar("Item")
-CLOUD_TYPES = (CLOUD_TYPE, *LIVOX_TYPES)
+CLOUD_TYPES = (CLOUD_TYPE, *LIVOX_TYPES, LASER_SCAN_TYPE)
 TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 PATH_TYPE = "nav_msgs/msg/Path"
 _DECODERS: dict[str, Any] = {

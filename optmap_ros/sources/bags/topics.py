@@ -7,6 +7,7 @@ from optmap_ros.core.presets import PRESETS
 from optmap_ros.core.settings import IngestSettings
 from optmap_ros.sources import converters
 from optmap_ros.sources.bags.survey import CLOUD_TYPES, PATH_TYPE, TF_TYPES, Survey
+from optmap_ros.sources.laser_scan import LASER_SCAN_TYPE
 from optmap_ros.sources.messages import POSE_TYPES
 from optmap_ros.sources.point_cloud2 import CLOUD_TYPE
 
@@ -55,12 +56,16 @@ def cloud_topics(survey: Survey, settings: IngestSettings) -> list[str]:
         ]
     elif len(standard := survey.topics_of([CLOUD_TYPE])) == 1:
         return standard  # Beside a CustomMsg, it is an odometry's deskewed copy.
+    else:  # A LaserScan is often cut from a 3D cloud.
+        flat = survey.topics_of([LASER_SCAN_TYPE])
+        candidates = [topic for topic in candidates if topic not in flat] or flat
     if len(candidates) > 1:
         advice = "choose one with --cloud-topic, which may be repeated for several sensors"
         raise _several(survey, candidates, advice)
     if not candidates:
         raise OptMapError(
-            f"{survey.name} has no PointCloud2 or Livox CustomMsg; {_contents(survey, CLOUD_TYPES)}"
+            f"{survey.name} has no LaserScan, and no PointCloud2 or Livox CustomMsg; "
+            f"{_contents(survey, CLOUD_TYPES)}"
         )
     return candidates
 
