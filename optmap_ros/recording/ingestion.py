@@ -96,6 +96,8 @@ def ingest(
                 raise _nothing_stored(tally, opened.chosen)
             if held_before and not tally.resumed:
                 tally.say(f"they join {held_before:,} others, whose frame they must share")
+            if tally.repaired:
+                tally.say(f"repaired the points of {tally.repaired:,} damaged scans")
             settle(runs.recording.writer, progress)
     if not report.interrupted:
         runs.recording.prepare_for_readers()
@@ -104,6 +106,7 @@ def ingest(
     report.notes = [*opened.notes, *tally.notes, *_skips(tally)]
     report.warnings = [
         *opened.warnings,
+        *tally.warnings,
         *(f"{text}; `--run` chooses among them" for text in tally.new_runs),
     ]
     for folder in runs.folders:

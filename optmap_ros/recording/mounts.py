@@ -17,6 +17,7 @@ STATED, LINKED, GUESSED, SAME, ASSUMED = "stated", "linked", "guessed", "same", 
 class Mount(NamedTuple):
     pose: Array
     basis: str
+    is_stale: bool = False  # It moves, and TF does not say where it was at that stamp.
 
 
 def _stated_mounts(text: str) -> dict[str, Array]:
@@ -27,7 +28,7 @@ def _stated_mounts(text: str) -> dict[str, Array]:
 
 class Mounts:
     def __init__(self, settings: IngestSettings, tree: TransformTree) -> None:
-        self._rule, self._tree = settings.cloud_frame, tree
+        self._rule, self._max_gap, self._tree = settings.cloud_frame, settings.max_pose_gap, tree
         self._stated = _stated_mounts(settings.sensor_pose)
         self.sensors: list[tuple[str, str]] = []  # The topic and frame of each, as first heard.
         self.guesses_body = True
@@ -58,5 +59,6 @@ class Mounts:
             return Mount(np.eye(4), SAME)
         if cloud.frame not in self._tree.routes_from(body):
             return Mount(np.eye(4), ASSUMED)
-        (pose,), _ = self._tree.lookup(body, cloud.frame, np.array([cloud.stamp]))
-        return Mount(pose, LINKED if child else GUESSED)
+        stamps = np.array([cloud.stamp])
+        (pose,), (found,) = self._tree.lookup(body, cloud.frame, stamps, self._max_gap)
+        return Mount(pose, LINKED if child else GUESSED, not found)

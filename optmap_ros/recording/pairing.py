@@ -39,6 +39,7 @@ class Paired(NamedTuple):
     source: StampedPose  # For its frames and its run.
     route: Trajectory | None = None  # Round the stamp, for a cloud whose points have times.
     requested_run: int = 0
+    arrived: float = 0.0
 
 
 def _unbroken(route: Trajectory, stamp: int, max_gap: float) -> Trajectory | None:
@@ -104,7 +105,9 @@ class Pairer:
         if waited <= self._timeout and not self._is_ready(oldest, waited):
             return None
         self.drop_oldest()
-        paired = self._posed(oldest)._replace(requested_run=oldest.requested_run)
+        paired = self._posed(oldest)._replace(
+            requested_run=oldest.requested_run, arrived=oldest.arrived
+        )
         if oldest.cloud.has_times:
             return paired._replace(
                 route=_unbroken(self._route(oldest, paired), oldest.cloud.stamp, self.max_gap)

@@ -6,8 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import RejectedScanError
+from optmap_ros.core.limits import MAX_RANGE
 from optmap_ros.core.points import measured_sweep
 from optmap_ros.core.settings import IngestSettings
+from optmap_ros.core.stamps import show
 from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.recording import mounts
 from optmap_ros.recording.intake import Intake
@@ -18,10 +21,25 @@ from optmap_ros.sources.messages import Cloud
 # Seconds that a sensor's first clouds wait for its transform. A late one puts stored poses right,
 # but not points that were deskewed without it.
 _TF_PATIENCE, _TF_PATIENCE_OF_SWEEPS = 3.0, 8.0
+_TF_LAG = 2.0  # Seconds after a cloud's arrival in which a moving mount's transform may follow.
+_NEAREST_RETURN = 100.0  # Metres. A LiDAR in metres sees something nearer; in millimetres, nothing.
 
 
 def sensor_of(cloud: Cloud) -> str:
     return f"{cloud.topic} {cloud.frame}".strip()
+
+
+def _require_metres(points: Array) -> None:
+    """Of a cloud in millimetres, the range limit would silently leave what is within 2 m."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        ranges = np.linalg.norm(points[:: 1 + len(points) // 1009, :3], axis=1)
+    ranges = ranges[np.isfinite(ranges) & (ranges > 0)]
+    if len(ranges) and ranges.min() > _NEAREST_RETURN and np.median(ranges) > MAX_RANGE:
+        raise RejectedScanError(
+            "bad_cloud",
+            f"the points are about {np.median(ranges):,.0f} m away; if they are in millimetres, "
+            "scale them to metres",
+        )
 
 
 class Placer:
@@ -47,16 +65,22 @@ class Placer:
         may_be_raw = paired.route and not in_world and self._settings.deskew != "off"
         times = sweep.times if may_be_raw else None
         points, times = measured_sweep(sweep.points, times, pose if in_world else None)
-        motion = None
+        if not in_world and 2 * len(points) < len(sweep.points):
+            _require_metres(sweep.points)
+        if self._settings.deskew == "on" and (in_world or sweep.times is None):
+            cause = "are in the world's frame" if in_world else "give no times for their points"
+            whose = f"the clouds on {cloud.topic}" if cloud.topic else "the scans"
+            intake.tally.caution(f"deskew is on, but {whose} {cause}, so they are not deskewed")
+        motion = tf_mount = None
         if paired.route and times is not None:
             motion = Motion(times, Trajectory(paired.route.stamps, paired.route.poses @ mount))
         if intake.is_by_tf:  # The pose was that of the cloud's own frame.
             body = intake.transforms.body_of(cloud.frame)
-            mount = (
-                intake.transforms.lookup(body, cloud.frame, np.array([cloud.stamp]))[0][0] @ mount
-            )
+            (tf_mount,), _ = intake.transforms.lookup(body, cloud.frame, np.array([cloud.stamp]))
+            mount = tf_mount @ mount
         run = (source.run, paired.requested_run)
-        return Scan(cloud.stamp, points, pose, mount, world, run, sensor_of(cloud), motion)
+        scan = Scan(cloud.stamp, points, pose, mount, world, run, sensor_of(cloud), motion)
+        return scan._replace(tf_mount=tf_mount)
 
     def reconsider_bodies(self, is_refuted: Callable[[str], bool]) -> None:
         """Poses that name no frame were taken as the body's, but may prove the sensor's own."""
@@ -71,16 +95,21 @@ class Placer:
             return self.mounts.of(cloud, source.parent, source.child, in_world)
 
         mount = find()
-        if sensor not in self.bases and intake.is_live:
-            patience = _TF_PATIENCE_OF_SWEEPS if paired.route else _TF_PATIENCE
-            deadline = time.monotonic() + patience
-            while (
-                mount.basis == mounts.ASSUMED
-                and time.monotonic() < deadline
-                and not intake.is_closed
-            ):
-                time.sleep(0.05)
-                mount = find()
+        patience = _TF_PATIENCE_OF_SWEEPS if paired.route else _TF_PATIENCE
+        linked_by = 0 if sensor in self.bases else time.monotonic() + patience
+        while intake.is_live and not intake.is_closed:
+            if mount.basis != mounts.ASSUMED and not mount.is_stale:
+                break
+            if time.monotonic() > (paired.arrived + _TF_LAG if mount.is_stale else linked_by):
+                break
+            time.sleep(0.01)
+            mount = find()
+        if mount.is_stale:
+            raise RejectedScanError(
+                "stale_mount",
+                f"the mount of {cloud.frame!r} moves, and TF does not give it within max_pose_gap "
+                f"on both sides of {show(cloud.stamp)} s",
+            )
         if self.bases.setdefault(sensor, mount.basis) != mount.basis:
             self._remount(sensor, mount.pose)
             self.bases[sensor] = mount.basis

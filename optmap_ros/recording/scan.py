@@ -27,6 +27,7 @@ class Scan(NamedTuple):
     motion: Motion | None = None
     packed: Packed | None = None  # These two are what has been made ahead.
     descriptors: Mapping[str, Array] = {}  # By the weights' identity.
+    tf_mount: Array | None = None  # What TF adds to sensor_pose, where TF gives the poses.
 
     @property
     def body(self) -> Array:

@@ -48,6 +48,7 @@ class StoreSink(Sink):
         self._preparer = Preparer(runs, intake.is_live)
         self._stationary = StationaryFilter() if settings.skip_stationary else None
         self._checks_anew = not intake.is_live and not known_fault  # After a correction.
+        self._stored_until = runs.recording.writer.newest_stamp
         self._heard: set[tuple[int, str]] = set()  # The scans so far of a file.
         self._run = (0, 0)  # The odometry's latest restart, and how many of them began a run.
         self._new_run: NewRun | None = None
@@ -127,7 +128,10 @@ class StoreSink(Sink):
             self._new_run = event
             self._begin_run()
         elif isinstance(event, Doubt):
-            self.runs.recording.writer.doubt(event)
+            (writer := self.runs.recording.writer).doubt(event)
+            is_of_stored = event.start <= self._stored_until
+            if self._checks_anew and is_of_stored and writer.correction is not None:
+                writer.await_check()  # This doubt is of the odometry, which has been corrected.
             self._tally.alarm(f"suspect scans: {event}" if event.cause else "")
         else:
             self._tally.say(event)
@@ -155,6 +159,7 @@ class StoreSink(Sink):
                     "different pose; name a new store"
                 )
             self._tally.resumed += 1
+            self._tally.repaired += recording.writer.repair(scan.stamp, scan.sensor, scan.points)
             return
         packed = scan.packed or pack(scan.points, scan.pose)
         self.runs.require_room(len(packed.block), self.commit)
@@ -166,8 +171,9 @@ class StoreSink(Sink):
     def remount(self, sensor: str, mount: Array) -> None:
         self.commit()
         moved = self.runs.recording.remount(sensor, mount)
-        self._checker.restart()
-        self._tally.alarm("")
+        self._checker.restart(sensor)
+        if not self.runs.recording.writer.meta.get("doubts"):
+            self._tally.alarm("")
         self._tally.say(
             f"the mount of {sensor} is now known, and its {moved} scans so far were put right"
         )

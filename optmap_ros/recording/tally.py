@@ -29,8 +29,10 @@ class Tally:
     fault: str = ""
     first_causes: dict[str, str] = field(default_factory=dict)  # Of each reason in `dropped`.
     resumed: int = 0  # Of a file's scans, those that an earlier ingest stored.
+    repaired: int = 0  # Of those, the ones whose stored points were damaged.
     unreadable: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # What puts the map in question.
     new_runs: list[str] = field(default_factory=list)  # Why each began, of those not asked for.
     _alarm: tuple[str, float] = ("", 0.0)
     warn: Callable[[str], None] = lambda text: None
@@ -38,6 +40,11 @@ class Tally:
     def say(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+            self.warn(text)
+
+    def caution(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
             self.warn(text)
 
     def alarm(self, text: str) -> None:

@@ -61,7 +61,7 @@ class StoreWriter:
             self._committed_meta = dict(self.meta)
             self._last_id = newest_id(self.index)
             (newest,) = self.index.execute("SELECT max(stamp) FROM scans").fetchone()
-            self._newest: int = -(2**63) if newest is None else newest
+            self.newest_stamp: int = -(2**63) if newest is None else newest
             end = self.index.execute(
                 "SELECT segment, start + length FROM scans WHERE points "
                 "ORDER BY segment DESC, start DESC LIMIT 1"
@@ -173,7 +173,7 @@ class StoreWriter:
         sensor = self.sensor_number(sensor_name)
         if pending := self._pending.get((stamp, sensor)):
             return unpack_poses(pending[0][1:2])[0]
-        if stamp > self._newest:  # The usual case, in which a query would cost the most.
+        if stamp > self.newest_stamp:  # The usual case, in which a query would cost the most.
             return None
         found = self.index.execute(
             "SELECT odometry FROM scans WHERE stamp = ? AND sensor = ?", (stamp, sensor)
@@ -196,7 +196,7 @@ class StoreWriter:
             *(scan.stamp, pack_pose(scan.odometry), pack_pose(pose), pack_pose(pose)),
             *(scan.step, scan.weight, scan.reduced, *content, False, sensor, pack_pose(scan.mount)),
         )
-        self._newest = max(self._newest, scan.stamp)
+        self.newest_stamp = max(self.newest_stamp, scan.stamp)
         self._pending[scan.stamp, sensor] = (row, scan.descriptor.astype("<f4").tobytes(), sample)
         if scan.sensor:
             self.meta["sensors"] = [*names[:sensor], scan.sensor, *names[sensor + 1 :]]

@@ -28,13 +28,16 @@ class Checker:
         self._ahead, self._stored, self._known_fault = ahead, stored, known_fault
         self._is_continuous = is_continuous
         self._sketches: dict[int, Sketch] = {}  # Of the scans that are held, by their id.
+        self._sensors: dict[str, ConsistencyMonitor] = {}
         self._run: tuple[int, int] | None = None
         self.restart()
 
-    def restart(self) -> None:
-        """Forget the scans so far, none of which may be held."""
+    def restart(self, sensor: str = "") -> None:
+        """Forget the scans so far, none of which may be held, but not other sensors' verdicts."""
         self._odometry, self._doubted = OdometryMonitor(self._ahead), Doubt(0, -1, "")
-        self._sensors: dict[str, ConsistencyMonitor] = {}
+        self._sensors = {
+            name: kept for name, kept in self._sensors.items() if sensor not in ("", name)
+        }
 
     def advice_on(self, sensor: str) -> str:
         return self._sensors[sensor].advice if sensor in self._sensors else ""
