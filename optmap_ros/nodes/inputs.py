@@ -26,7 +26,7 @@ from optmap_ros.sources.laser_scan import LASER_SCAN_TYPE, laser_cloud
 from optmap_ros.sources.livox import LIVOX_TYPES, livox_cloud
 from optmap_ros.sources.messages import (
     POSE_TYPES,
-    Keyframes,
+    CorrectedPath,
     StampedPose,
     cloud_of,
     parse_path,
@@ -131,7 +131,7 @@ class Inputs:
     def _on_tf(self, topic: str, message: Any) -> None:
         self.intake.add(transforms_of(message, topic))
 
-    def new_path(self) -> Keyframes | None:
+    def new_path(self) -> CorrectedPath | None:
         """The newest Path, unless it has been given before. For one other thread."""
         if not self._paths:
             return None

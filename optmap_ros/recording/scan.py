@@ -6,7 +6,7 @@ from typing import NamedTuple
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert
 from optmap_ros.core.trajectory import Trajectory
-from optmap_ros.store.packing import Packed
+from optmap_ros.store.packing import PackedScan
 
 
 class Motion(NamedTuple):
@@ -25,7 +25,7 @@ class Scan(NamedTuple):
     run: tuple[int, int] = (0, 0)  # The restarts of the odometry's node, and requests for a run.
     sensor: str = ""
     motion: Motion | None = None
-    packed: Packed | None = None  # These two are what has been made ahead.
+    packed: PackedScan | None = None  # These two are what has been made ahead.
     descriptors: Mapping[str, Array] = {}  # By the weights' identity.
     tf_mount: Array | None = None  # What TF adds to sensor_pose, where TF gives the poses.
 

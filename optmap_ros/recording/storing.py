@@ -20,7 +20,7 @@ from optmap_ros.recording.preparing import Preparer
 from optmap_ros.recording.runs import Runs
 from optmap_ros.recording.scan import Scan
 from optmap_ros.select.spacing import evenly_spaced, metres_moved
-from optmap_ros.sources.messages import Keyframes
+from optmap_ros.sources.messages import CorrectedPath
 from optmap_ros.store.doubts import Doubt
 from optmap_ros.store.packing import pack
 from optmap_ros.store.scan_rows import StoredScans
@@ -41,7 +41,7 @@ class StoreSink(Sink):
         runs: Runs,
         settings: IngestSettings,
         known_fault: str = "",
-        new_path: Callable[[], Keyframes | None] = lambda: None,
+        new_path: Callable[[], CorrectedPath | None] = lambda: None,
     ) -> None:
         self._intake, self._tally, self.runs, self._new_path = intake, intake.tally, runs, new_path
         self._checker = Checker(intake.places_after, self._carried_on_by, known_fault)
@@ -178,7 +178,7 @@ class StoreSink(Sink):
             f"the mount of {sensor} is now known, and its {moved} scans so far were put right"
         )
 
-    def commit(self, path: Keyframes | None = None) -> int | None:
+    def commit(self, path: CorrectedPath | None = None) -> int | None:
         """Follow the newest Path, and make the scans so far safe. See `StoreWriter.commit`."""
         try:
             if path := path or self._new_path():

@@ -52,7 +52,7 @@ class Transforms(NamedTuple):
     is_static: bool
 
 
-class Keyframes(NamedTuple):
+class CorrectedPath(NamedTuple):
     """A loop-closed trajectory."""
 
     trajectory: Trajectory
@@ -88,9 +88,9 @@ def transforms_of(message: Any, topic: str) -> Transforms:
     return Transforms(links, topic.endswith("tf_static"))
 
 
-def keyframes_of(path: Any) -> Keyframes | None:
+def keyframes_of(path: Any) -> CorrectedPath | None:
     valid = [pose for pose in map(pose_of, path.poses) if pose.is_valid]
-    return Keyframes(trajectory_of(valid), frame_name(path.header.frame_id)) if valid else None
+    return CorrectedPath(trajectory_of(valid), frame_name(path.header.frame_id)) if valid else None
 
 
 def stamped_poses(stamps: Sequence[int], poses: Array) -> list[StampedPose]:
@@ -102,7 +102,7 @@ def trajectory_of(poses: Sequence[StampedPose]) -> Trajectory:
     return Trajectory.of([pose.stamp for pose in poses], matrices)
 
 
-def parse_path(serialised: bytes) -> Keyframes | None:
+def parse_path(serialised: bytes) -> CorrectedPath | None:
     """From a nav_msgs/Path in CDR, many times faster than rclpy builds them."""
     order = "<" if serialised[1] & 1 else ">"
     body = memoryview(serialised)[4:]  # Alignment counts from after the encapsulation header.
@@ -126,4 +126,4 @@ def parse_path(serialised: bytes) -> Keyframes | None:
     if not valid.any():
         return None
     trajectory = Trajectory.of(np.array(stamps)[valid], pose_from_vector(vectors[valid]))
-    return Keyframes(trajectory, frame_name(frame))
+    return CorrectedPath(trajectory, frame_name(frame))

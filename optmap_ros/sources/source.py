@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from optmap_ros.sources.messages import Cloud, Keyframes, StampedPose, Transforms
+from optmap_ros.sources.messages import Cloud, CorrectedPath, StampedPose, Transforms
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,6 @@ class Interpretation:
 class Source:
     interpretations: list[Interpretation]  # The likeliest first.
     transforms: Sequence[Transforms] = ()
-    path: Keyframes | None = None
+    path: CorrectedPath | None = None
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)  # What was lost or is in doubt.
+    warnings: list[str] = field(default_factory=list)  # What was lost, or may be wrong.

@@ -30,7 +30,7 @@ from optmap_ros.store.index import (
     unpack_poses,
 )
 from optmap_ros.store.mapped_file import map_arrays, write_arrays
-from optmap_ros.store.packing import Packed, ScanRecord
+from optmap_ros.store.packing import PackedScan, ScanRecord
 from optmap_ros.store.point_files import Location, read_block
 
 CATALOG_FILE = "catalog.cache"
@@ -322,7 +322,9 @@ class Catalog:
         return ScanRecord(
             int(self.stamps[row]),
             self.poses[row],
-            Packed(bytearray(block.data)) if codec.is_compressed(block) else codec.decode(block),
+            PackedScan(bytearray(block.data))
+            if codec.is_compressed(block)
+            else codec.decode(block),
             self.descriptors[row],
             float(self.steps[row]),
             float(self.weights[row]),

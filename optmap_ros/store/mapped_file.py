@@ -1,4 +1,4 @@
-"""Arrays in one file, mapped rather than read. It is derived, so a doubtful one is ignored."""
+"""Arrays in one file, mapped rather than read. It is derived, so a damaged one is ignored."""
 
 import json
 import mmap

@@ -9,7 +9,7 @@ from optmap_ros.core.voxel_samples import VoxelSample, sample_voxels
 from optmap_ros.store import codec
 
 
-class Packed(NamedTuple):
+class PackedScan(NamedTuple):
     """The costly part of storing a scan, which needs no store and can run on another core."""
 
     block: bytearray  # Opaque, so that a copy keeps whatever fields the points have.
@@ -20,7 +20,7 @@ class Packed(NamedTuple):
 class ScanRecord(NamedTuple):
     stamp: int
     odometry: Array
-    points: Array | Packed | None  # None keeps the scan's place in the run but not its content.
+    points: Array | PackedScan | None  # None keeps the scan's place in the run but not its content.
     descriptor: Array
     step: float
     weight: float
@@ -29,13 +29,13 @@ class ScanRecord(NamedTuple):
     mount: Array = np.eye(4)  # The extrinsic: the sensor on the body.
 
 
-def pack(points: Array | Packed, pose: Array) -> Packed:
+def pack(points: Array | PackedScan, pose: Array) -> PackedScan:
     """With the voxel sample under that pose. What has been done ahead is not done again."""
-    if not isinstance(points, Packed):
+    if not isinstance(points, PackedScan):
         block, stored = codec.encode(points)
     elif points.pose is not None and np.array_equal(points.pose, pose):
         return points
     else:
         block, stored = points.block, codec.decode(np.frombuffer(points.block, np.uint8))
     # Of the points as stored: rounding moves a surface that lies on a voxel's face.
-    return Packed(block, pose, sample_voxels(stored, pose))
+    return PackedScan(block, pose, sample_voxels(stored, pose))

@@ -14,9 +14,9 @@ from optmap_ros.sources.bags.decoding import keyframes_in
 from optmap_ros.sources.bags.file_poses import pairings
 from optmap_ros.sources.bags.pose_sources import Frames, PoseSource, topic_source
 from optmap_ros.sources.bags.ranking import is_unrelated, ranked, sources_of
-from optmap_ros.sources.bags.survey import CLOUD_TYPES, TF_TYPES, Stream, Survey, survey_of
+from optmap_ros.sources.bags.survey import CLOUD_TYPES, TF_TYPES, MessageLog, Survey, survey_of
 from optmap_ros.sources.bags.topics import cloud_topics, path_topic, stated_pose_topic
-from optmap_ros.sources.messages import POSE_TYPES, Cloud, Keyframes, frame_name, stamped_poses
+from optmap_ros.sources.messages import POSE_TYPES, Cloud, CorrectedPath, frame_name, stamped_poses
 from optmap_ros.sources.poses.pose_files import read_times
 from optmap_ros.sources.poses.pose_interpretations import pose_interpretations
 from optmap_ros.sources.source import Interpretation, Source, SourceOptions
@@ -29,25 +29,31 @@ def _joined(*names: str) -> str:
 class _Sensors:
     """The clouds of the chosen topics."""
 
-    def __init__(self, streams: list[Stream[Cloud]], max_gap: float) -> None:
+    def __init__(self, streams: list[MessageLog[Cloud]], max_gap: float) -> None:
         self.streams, self.max_gap = streams, max_gap
-        self._lists: dict[bytes, list[Cloud]] = {}  # By their stamps, so that readings share them.
+        self._lists: dict[
+            bytes, list[Cloud]
+        ] = {}  # By their stamps, so that interpretations share them.
 
     def coverage(self, source: PoseSource) -> float:
         stamps = [timings(s, source.series, self.max_gap)[0].stamps for s in self.streams]
         return coverage(np.concatenate(stamps), source.series, self.max_gap)
 
-    def timed(self, reading: Interpretation, series: Sequence[Times]) -> Iterator[Interpretation]:
-        """The reading with the clouds, in each way that they can be stamped for such poses."""
+    def timed(
+        self, interpretation: Interpretation, series: Sequence[Times]
+    ) -> Iterator[Interpretation]:
+        """The interpretation with the clouds, in each way that they can be stamped for such poses."""
         options = [timings(stream, series, self.max_gap) for stream in self.streams]
         for rank in range(max(map(len, options))):
             chosen = [option[min(rank, len(option) - 1)] for option in options]
             names = [timing.name for timing in chosen if timing.name]
             yield replace(
-                reading,
+                interpretation,
                 clouds=self._stamped(np.concatenate([timing.stamps for timing in chosen])),
-                name=_joined(reading.name, *names or ["the clouds' own stamps"] * bool(rank)),
-                notes=[*reading.notes, *(timing.note for timing in chosen if timing.note)],
+                name=_joined(
+                    interpretation.name, *names or ["the clouds' own stamps"] * bool(rank)
+                ),
+                notes=[*interpretation.notes, *(timing.note for timing in chosen if timing.note)],
             )
 
     def _stamped(self, stamps: np.ndarray) -> list[Cloud]:
@@ -67,7 +73,7 @@ def _from_file(sensors: _Sensors, options: SourceOptions, world: str) -> Iterato
     for way in pose_interpretations(options.poses, options):
         found = pairings(way.table, times, sensors.streams, sensors.max_gap)
         for pairing in found:
-            reading = Interpretation(
+            interpretation = Interpretation(
                 (),
                 stamped_poses(pairing.stamps.tolist(), way.table.poses[pairing.lines]),
                 world,
@@ -77,7 +83,7 @@ def _from_file(sensors: _Sensors, options: SourceOptions, world: str) -> Iterato
                 way.is_allowed and pairing.is_allowed,
                 is_guess=way.is_guess,
             )
-            yield from sensors.timed(reading, [Times(pairing.stamps)])
+            yield from sensors.timed(interpretation, [Times(pairing.stamps)])
 
 
 def _no_poses(survey: Survey, sensor: str, world: str) -> OptMapError:
@@ -129,7 +135,7 @@ def _from_bag(
     for source in (*fitting, *rest):
         others = [s.flag for s in fitting if s is not source and (s.topic or s.frame) in choices]
         said = [f"{source.name} were taken; the bag also offers {' or '.join(others[:3])}"]
-        reading = Interpretation(
+        interpretation = Interpretation(
             (),
             source.poses,
             settings.world_frame if source.poses else source.frame,
@@ -138,10 +144,10 @@ def _from_bag(
             source.flag,
             is_allowed=source in fitting,
         )
-        yield from sensors.timed(reading, source.series)
+        yield from sensors.timed(interpretation, source.series)
 
 
-def _last_path(survey: Survey, topic: str, warnings: list[str]) -> Keyframes | None:
+def _last_path(survey: Survey, topic: str, warnings: list[str]) -> CorrectedPath | None:
     try:
         return keyframes_in(survey.last_paths[topic]) if topic else None
     except RejectedScanError as error:
@@ -175,9 +181,13 @@ def _source(
         Interpretation((), (), settings.world_frame),
     )
     if options.computes_poses:
-        readings = list(sensors.timed(plain, []))
+        interpretations = list(sensors.timed(plain, []))
     else:
-        readings = list(_from_file(sensors, options, plain.world_frame)) if options.poses else []
-        readings += _from_bag(survey, Frames(transforms), sensors, settings, bool(options.poses))
+        interpretations = (
+            list(_from_file(sensors, options, plain.world_frame)) if options.poses else []
+        )
+        interpretations += _from_bag(
+            survey, Frames(transforms), sensors, settings, bool(options.poses)
+        )
     path = _last_path(survey, path_topic(survey, settings, topics[0]), warnings)
-    return Source(readings, transforms.items, path, [], warnings)
+    return Source(interpretations, transforms.items, path, [], warnings)

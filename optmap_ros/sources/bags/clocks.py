@@ -7,7 +7,7 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.stamps import SAME_INSTANT, SECOND
-from optmap_ros.sources.bags.survey import Stream
+from optmap_ros.sources.bags.survey import MessageLog
 from optmap_ros.sources.messages import Cloud
 
 _LEAPS = {37 * SECOND: "TAI", 18 * SECOND: "GPS time", 19 * SECOND: "TAI and GPS time"}
@@ -113,7 +113,7 @@ def _are_on_two_clocks(cloud_lag: int, poses: Times) -> bool:
     return sum(believable) == 1 and abs(lags[0] - lags[1]) > -_EARLIEST
 
 
-def timings(clouds: Stream[Cloud], series: Sequence[Times], max_gap: float) -> list[Timing]:
+def timings(clouds: MessageLog[Cloud], series: Sequence[Times], max_gap: float) -> list[Timing]:
     """The likeliest first. The first of the series, if any, has the poses' clock."""
     topic, received = clouds.items[0].topic, clouds.received
     as_is, poses = Timing(stamps_of(clouds.items)), series[0] if series else Times(received)

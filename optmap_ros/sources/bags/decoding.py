@@ -11,7 +11,7 @@ from optmap_ros.sources.laser_scan import LASER_SCAN_TYPE, laser_cloud, laser_sw
 from optmap_ros.sources.livox import LIVOX_TYPES, livox_sweep
 from optmap_ros.sources.messages import (
     Cloud,
-    Keyframes,
+    CorrectedPath,
     StampedPose,
     Sweep,
     Transforms,
@@ -44,12 +44,12 @@ def transforms_in(message: Message) -> Transforms:
     return Transforms(links, message.channel.topic.endswith("tf_static"))
 
 
-def keyframes_in(message: Message) -> Keyframes | None:
+def keyframes_in(message: Message) -> CorrectedPath | None:
     fields = _fields(message)
     _, frame = fields.header()
     poses = [_pose(fields, has_child=False) for _ in range(fields.count())]
     valid = [pose for pose in poses if pose.is_valid]
-    return Keyframes(trajectory_of(valid), frame) if valid else None
+    return CorrectedPath(trajectory_of(valid), frame) if valid else None
 
 
 def _layout(fields: Fields) -> Any:

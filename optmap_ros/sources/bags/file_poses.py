@@ -8,7 +8,7 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.sources.bags.clocks import Times, coverage, matched, nearest, timings
-from optmap_ros.sources.bags.survey import Stream
+from optmap_ros.sources.bags.survey import MessageLog
 from optmap_ros.sources.messages import Cloud
 from optmap_ros.sources.poses.pose_table import PoseTable
 
@@ -38,7 +38,7 @@ def _by_time(times: Array, stamps: Array, received: Array) -> Pairing:
 
 
 def pairings(
-    table: PoseTable, stated: list[int] | None, sensors: Sequence[Stream[Cloud]], max_gap: float
+    table: PoseTable, stated: list[int] | None, sensors: Sequence[MessageLog[Cloud]], max_gap: float
 ) -> list[Pairing]:
     """The likeliest first. `stated` are the times of --times."""
     each = [timings(sensor, [], max_gap)[0].stamps for sensor in sensors]

@@ -11,7 +11,7 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.geometry import pose_from_vector, pose_to_vector, separation
 from optmap_ros.sources.bags.clocks import Times, stamps_of, ticks
-from optmap_ros.sources.bags.survey import Stream, Survey
+from optmap_ros.sources.bags.survey import MessageLog, Survey
 from optmap_ros.sources.messages import POSE_TYPES, StampedPose, Transforms
 from optmap_ros.sources.poses.transform_tree import Edge, TransformTree
 
@@ -86,7 +86,7 @@ def topic_source(survey: Survey, topic: str) -> PoseSource:
 class Frames:
     """A bag's TF, and which of its links move."""
 
-    def __init__(self, transforms: Stream[Transforms]) -> None:
+    def __init__(self, transforms: MessageLog[Transforms]) -> None:
         self.tree = TransformTree(transforms.items)
         self._sent: dict[Edge, list[tuple[StampedPose, int]]] = defaultdict(list)
         for message, received in zip(transforms.items, transforms.received.tolist(), strict=True):

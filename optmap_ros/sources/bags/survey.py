@@ -31,7 +31,7 @@ _TIME_TO_APPEAR = 30 * SECOND
 
 
 @dataclass(frozen=True, eq=False)
-class Stream(Generic[Item]):
+class MessageLog(Generic[Item]):
     """Decoded messages in the order they were received, and when that was."""
 
     items: list[Item]
@@ -54,12 +54,14 @@ class Survey:
     def topics_of(self, types: Sequence[str]) -> list[str]:
         return sorted({topic for topic, kind in self.counts if kind in types})
 
-    def stream(self, topics: Sequence[str], types: Sequence[str]) -> Stream[Any]:
+    def stream(self, topics: Sequence[str], types: Sequence[str]) -> MessageLog[Any]:
         found = [
             e for topic in topics for kind in types for e in self.decoded.get((topic, kind), ())
         ]
         found.sort(key=lambda entry: entry[0])
-        return Stream([item for _, item in found], np.array([time for time, _ in found], np.int64))
+        return MessageLog(
+            [item for _, item in found], np.array([time for time, _ in found], np.int64)
+        )
 
 
 def survey_of(bag: Bag, needs_sole_cloud: bool) -> Survey:
