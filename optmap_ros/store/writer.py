@@ -55,6 +55,7 @@ class StoreWriter:
             ensure_store(folder)
             resources.enter_context(lock(folder))
             self.index = resources.enter_context(closing(connect(folder / INDEX_FILE, "mode=rw")))
+            self.index.execute("PRAGMA journal_mode = WAL")  # A copy may have lost it.
             self.index.execute("PRAGMA synchronous = FULL")
             migrate(self.index)
             self.meta = read_meta(self.index)
