@@ -42,7 +42,7 @@ class _Sensors:
     def timed(
         self, interpretation: Interpretation, series: Sequence[Times]
     ) -> Iterator[Interpretation]:
-        """The interpretation with the clouds, in each way that they can be stamped for such poses."""
+        """It with the clouds, in each way that they can be stamped for such poses."""
         options = [timings(stream, series, self.max_gap) for stream in self.streams]
         for rank in range(max(map(len, options))):
             chosen = [option[min(rank, len(option) - 1)] for option in options]
