@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.files import PathLike, new_file, new_folder, user_path
+from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.distillation.export import export_store, represented_weights
 from optmap_ros.distillation.query import Query
@@ -41,6 +41,9 @@ class DistilledMap:
     _distill: Callable[[Query], "DistilledMap"] = field(repr=False)
     _make_points: Callable[[], Array] = field(repr=False)
     _make_grid: Callable[[], OccupancyGrid] = field(repr=False)
+    _progress: Progress = field(repr=False, default=silently)
+    # Not `cached_property`, whose one lock before Python 3.12 makes a map wait for another's.
+    _made: dict[str, Any] = field(repr=False, default_factory=dict)
     warnings: list[str] = field(default_factory=list, kw_only=True)  # What puts the map in doubt.
 
     @property
@@ -104,26 +107,31 @@ class DistilledMap:
             return self
         return self._distill(replace(self._query, format=format))
 
-    @cached_property
+    def _once(self, name: str, make: Callable[[], Any]) -> Any:
+        if name not in self._made:
+            self._made[name] = make()
+        return self._made[name]
+
+    @property
     def packed(self) -> bytes:
         """The content of a .omap file."""
+        return self._once("packed", self._pack)
+
+    def _pack(self) -> bytes:
         voxel_size = self._query.voxel_size or DEFAULT_VOXEL_SIZE
         fitted = self._within_budget_as("omap")._packed
         if fitted:
             return fitted
         points = self.points if len(self.points) else self._make_points()
-        return pack(points, voxel_size, self.origin, self.frame).data
+        return pack(points, voxel_size, self.origin, self.frame, self._progress).data
 
     def without_points(self) -> "DistilledMap":
         """To be kept for `packed`, which then merges them again, and for `occupancy_grid`."""
-        light = replace(self, points=np.empty((0, 4), np.float32))
-        made = vars(self).keys() & {"packed", "occupancy_grid"}
-        vars(light).update({name: vars(self)[name] for name in made})
-        return light
+        return replace(self, points=np.empty((0, 4), np.float32), _made=dict(self._made))
 
-    @cached_property
+    @property
     def occupancy_grid(self) -> OccupancyGrid:
-        return self._make_grid()
+        return self._once("grid", self._make_grid)
 
     def save(self, path: PathLike, overwrite: bool = True) -> None:
         """The map as .pcd, .ply, .las, .laz or .omap, or its occupancy grid as .yaml and .pgm."""
@@ -164,7 +172,9 @@ class DistilledMap:
         order = np.argsort(self._rows)
         rows = self._rows[order]
         weights = represented_weights(self._catalog, self._ground, rows)
-        export_store(user_path(folder), self._catalog, rows, self._poses[order], weights)
+        export_store(
+            user_path(folder), self._catalog, rows, self._poses[order], weights, self._progress
+        )
 
     def preview(self, path: PathLike) -> None:
         """A picture from above of the map, the route and the chosen scans."""

@@ -1,6 +1,5 @@
 """The use case 'distil a query', shared by the server, the CLI and the library."""
 
-import copy
 import os
 import time
 from collections.abc import Sequence
@@ -66,6 +65,11 @@ class Distiller:
         distiller._roots = [root]
         return distiller
 
+    def refreshed(self) -> Catalog:
+        """The stores as they now are. A query keeps to this one, whatever other threads do."""
+        catalog = self.catalog = self.catalog.refreshed()
+        return catalog
+
     def moved(self, transform: Array) -> "Distiller":
         """Its one store in another frame."""
         moved = Distiller(self.catalog.sources[0].folder, [transform])
@@ -76,26 +80,25 @@ class Distiller:
         self, query: Query, max_points: int = MAX_MAP_POINTS, progress: Progress = silently
     ) -> DistilledMap:
         started = time.perf_counter()
-        self.catalog.refresh()
-        if len(self.catalog.sources) > 1 and not has_mixed_weights(self.catalog):
-            _ = self.catalog.weights_identity
+        catalog = self.refreshed()
+        if len(catalog.sources) > 1 and not has_mixed_weights(catalog):
+            _ = catalog.weights_identity
         tries = 0
         while True:
             try:
-                return self._answer(query, max_points, progress, started)
+                return self._answer(catalog, query, max_points, progress, started)
             except DamagedScanError as damage:
-                if self.catalog.is_outdated():  # The recorder may have given those points up.
-                    self.catalog.refresh()
+                if catalog.is_outdated():  # The recorder may have given those points up.
+                    catalog = self.refreshed()
                     continue
-                self.catalog.damaged.update(damage.rows)
+                catalog.damaged.update(damage.rows)
                 tries += 1
                 if tries == _TRIES_BEFORE_CHECKING_ALL:
-                    self._find_damage(eligible_rows(self.catalog, query))
+                    _find_damage(catalog, eligible_rows(catalog, query), progress)
 
     def _answer(
-        self, query: Query, max_points: int, progress: Progress, started: float
+        self, catalog: Catalog, query: Query, max_points: int, progress: Progress, started: float
     ) -> DistilledMap:
-        catalog = copy.copy(self.catalog)  # Its columns as they are now, whatever is reloaded.
         rows = eligible_rows(catalog, query)
         origin = origin_for(catalog.trusted_positions)
         assembler = Assembler(
@@ -144,14 +147,16 @@ class Distiller:
             _distill=partial(self.distill, max_points=max_points, progress=progress),
             _make_points=lambda: make()[1].points,
             _make_grid=partial(occupancy_grid, assembler, rows, query, progress),
+            _progress=progress,
         )
 
-    def _find_damage(self, rows: Array) -> None:
-        for row in rows:
-            try:
-                self.catalog.block(row)
-            except DamagedScanError as damage:
-                self.catalog.damaged.update(damage.rows)
+
+def _find_damage(catalog: Catalog, rows: Array, progress: Progress) -> None:
+    for row in progress(rows, len(rows), "Looking for damage"):
+        try:
+            catalog.block(row)
+        except DamagedScanError as damage:
+            catalog.damaged.update(damage.rows)
 
 
 def distill(

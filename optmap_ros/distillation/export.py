@@ -7,11 +7,12 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.files import new_folder
+from optmap_ros.core.progress import Progress
 from optmap_ros.descriptor.weights import included_weights
 from optmap_ros.select.problem import GroundSet
 from optmap_ros.store.catalog import Catalog
 from optmap_ros.store.doubts import Doubt
-from optmap_ros.store.writer import NewScan, StoreWriter
+from optmap_ros.store.writer import StoreWriter
 
 
 def represented_weights(catalog: Catalog, ground: GroundSet, rows: Array) -> Array:
@@ -26,29 +27,31 @@ def has_mixed_weights(catalog: Catalog) -> bool:
     return len(identities) > 1 and identities <= included_weights().keys()
 
 
-def _described(catalog: Catalog, rows: Array) -> tuple[str | None, Array]:
+def _described(catalog: Catalog, rows: Array, progress: Progress) -> tuple[str | None, Array]:
     if not has_mixed_weights(catalog):
         return catalog.weights_identity, catalog.descriptors[rows]
     from optmap_ros.descriptor.describer import Describer
 
     describer = Describer()
-    return describer.identity, np.array([describer.describe(catalog.points(row)) for row in rows])
+    scans = map(catalog.points, progress(rows, len(rows), "Describing"))
+    return describer.identity, np.array([describer.describe(scan) for scan in scans])
 
 
-def export_store(folder: Path, catalog: Catalog, rows: Array, poses: Array, weights: Array) -> None:
-    identity, descriptors = _described(catalog, rows)
+def export_store(
+    folder: Path, catalog: Catalog, rows: Array, poses: Array, weights: Array, progress: Progress
+) -> None:
+    identity, descriptors = _described(catalog, rows, progress)
+    causes = {row: doubt.cause for doubt, covered in catalog.doubts for row in covered.tolist()}
+    scans = zip(rows.tolist(), poses, descriptors, weights.tolist(), strict=True)
     with new_folder(folder) as unfinished, closing(StoreWriter(unfinished)) as writer:
         writer.meta.update(frame=catalog.frame, weights=identity)
-        for row, pose, descriptor, weight in zip(
-            rows, poses, descriptors, weights.tolist(), strict=True
-        ):
-            stamp = int(catalog.stamps[row])
-            while writer.odometry_at(stamp) is not None:  # Two sensors may share an instant.
-                stamp += 1
-            writer.append(
-                NewScan(stamp, pose, catalog.points(row), descriptor, weight, weight, True)
+        for row, pose, descriptor, weight in progress(scans, len(rows), "Exporting"):
+            scan = catalog.record(row)._replace(
+                odometry=pose, descriptor=descriptor, step=weight, weight=weight, reduced=True
             )
-        for doubt, covered in catalog.doubts:
-            for stamp in catalog.stamps[np.intersect1d(covered, rows)].tolist():
-                writer.doubt(Doubt(stamp, stamp, doubt.cause))
+            while writer.odometry_at(scan.stamp, scan.sensor) is not None:  # As in two stores.
+                scan = scan._replace(stamp=scan.stamp + 1)
+            writer.append(scan)
+            if row in causes:
+                writer.doubt(Doubt(scan.stamp, scan.stamp, causes[row], scan.sensor))
         writer.commit()

@@ -1,7 +1,6 @@
 """Poses under which the chosen scans make a sharper map."""
 
-import copy
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,17 +16,9 @@ SHARPNESS_VOXEL = 0.1
 _POINTS_COUNTED = 50_000_000  # Past this, sharpness is counted on a share of the points.
 
 
-def _with_poses(catalog: Catalog, rows: Array, poses: Array) -> Catalog:
-    moved = copy.copy(catalog)
-    moved.poses = catalog.poses.copy()
-    moved.poses[rows] = poses
-    moved.positions = moved.poses[:, :3, 3]
-    return moved
-
-
-def _voxels(catalog: Catalog, rows: Array, origin: Array) -> int:
+def _voxels(catalog: Catalog, rows: Array, origin: Array, progress: Progress) -> int:
     grid, stride = VoxelGrid(SHARPNESS_VOXEL), 1 + catalog.counts[rows].sum() // _POINTS_COUNTED
-    for batch in Assembler(catalog, origin).batches(rows):
+    for batch in Assembler(catalog, origin).batches(rows, progress):
         grid.add(batch[::stride])
     return len(grid)
 
@@ -37,12 +28,13 @@ def refined(
 ) -> tuple[Catalog, str]:
     """A copy of the catalog with those rows registered, unless that is no sharper; and a note."""
     given = catalog.poses[rows]
-    with ThreadPoolExecutor(1) as meanwhile:
-        before = meanwhile.submit(_voxels, catalog, rows, origin)
-        samples = static_samples(lambda: map(catalog.points, rows), given)
-        poses = bundle_adjust(samples, given, progress=progress)
-    moved = _with_poses(catalog, rows, poses)
-    share = _voxels(moved, rows, origin) / before.result()
+
+    def scans() -> Iterator[Array]:
+        return map(catalog.points, progress(rows, len(rows), "Sampling scans"))
+
+    poses = bundle_adjust(static_samples(scans, given), given, progress=progress)
+    moved = catalog.with_poses(rows, poses)
+    share = _voxels(moved, rows, origin, progress) / _voxels(catalog, rows, origin, progress)
     if share >= 1:
         return catalog, "refining made the map no sharper, so the given poses were kept"
     shifts = np.linalg.norm(moved.positions[rows] - catalog.positions[rows], axis=1)
