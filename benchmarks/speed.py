@@ -4,7 +4,18 @@ import subprocess
 import sys
 from importlib import import_module
 
-PARTS = ("selection", "points", "cleaning", "changes", "places", "ingest", "scale", "start", "live")
+PARTS = (
+    "selection",
+    "points",
+    "cleaning",
+    "changes",
+    "places",
+    "registration",
+    "ingest",
+    "scale",
+    "start",
+    "live",
+)
 
 if __name__ == "__main__":
     parts = sys.argv[1:] or PARTS

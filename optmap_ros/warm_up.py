@@ -36,14 +36,17 @@ def warm_up_queries() -> None:
     """Runs real queries on a tiny store, so that no argument type is missed."""
     from optmap_ros.changes.detection import detect_changes
     from optmap_ros.distillation.distiller import distill
-    from optmap_ros.store.writer import NewScan, StoreWriter
+    from optmap_ros.store.packing import ScanRecord
+    from optmap_ros.store.writer import StoreWriter
 
     rng = np.random.default_rng(0)
     everywhere = {"balls": [(0, 0, 0, 9)], "polygon": [(0, 0), (1, 0), (0, 1)]}
     with tempfile.TemporaryDirectory() as folder:
         with closing(StoreWriter(Path(folder))) as writer:
             for stamp, descriptor in enumerate(np.eye(8, DESCRIPTOR_SIZE)):
-                writer.append(NewScan(stamp * 10**9, np.eye(4), _scan(rng), descriptor, 1, 1, True))
+                writer.append(
+                    ScanRecord(stamp * 10**9, np.eye(4), _scan(rng), descriptor, 1, 1, True)
+                )
             writer.commit()
         for method in ("optmap", "coverage", "paper", "sieve"):
             distill(folder, 2, method=method, voxel_size=0.5, **everywhere)  # type: ignore[arg-type]

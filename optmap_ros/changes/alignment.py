@@ -4,16 +4,16 @@ from itertools import chain
 
 import numpy as np
 
-from optmap_ros.changes.objects import VOXEL_SIZE, Submap
+from optmap_ros.changes.objects import VOXEL_SIZE, Pass
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert, transform
 from optmap_ros.core.progress import Progress
 from optmap_ros.core.sampling import downsample
 from optmap_ros.core.voxel_grid import VoxelGrid
-from optmap_ros.matching import submap as matching
 from optmap_ros.matching.bundle_adjustment import bundle_adjust
 from optmap_ros.matching.registration import register
 from optmap_ros.matching.static_points import static_samples
+from optmap_ros.matching.submap import Submap
 
 _REACH = 2.0  # Metres: twice the drift that is mended, as a turn moves far points more.
 _REGISTERED = 6000  # Points.
@@ -21,16 +21,16 @@ _LEAST_OVERLAP = 0.05
 _FIRST_STIFFNESS = 20.0  # The answer is in the first pass's frame, so the second gives way.
 
 
-def under(submap: Submap, poses: Array) -> Submap:
+def under(submap: Pass, poses: Array) -> Pass:
     """The submap made anew with other poses."""
     grid = VoxelGrid(VOXEL_SIZE)
     for pose, scan in zip(poses.astype(np.float32), submap.scans(), strict=True):
         scan[:, :3] = scan[:, :3] @ pose[:3, :3].T + pose[:3, 3]
         grid.add(scan)
-    return Submap(grid.points(), poses, submap.scans)
+    return Pass(grid.points(), poses, submap.scans)
 
 
-def aligned_poses(first: Submap, second: Submap, progress: Progress) -> list[Array] | None:
+def aligned_poses(first: Pass, second: Pass, progress: Progress) -> list[Array] | None:
     """Each pass's poses, or None if they hardly overlap.
 
     The second pass is laid on the first as a whole, and then every scan moves by itself.
@@ -41,7 +41,7 @@ def aligned_poses(first: Submap, second: Submap, progress: Progress) -> list[Arr
     middle = second.poses[len(second.poses) // 2]
     placed = list(map(transform, invert(middle) @ poses, samples))
     fixed, moving = np.concatenate(placed[:count]), np.concatenate(placed[count:])
-    target = matching.Submap(downsample(fixed, len(fixed)))
+    target = Submap(downsample(fixed, len(fixed)))
     fit = register(downsample(moving, _REGISTERED), target, np.eye(4), _REACH)
     if fit.inlier_ratio < _LEAST_OVERLAP:
         return None

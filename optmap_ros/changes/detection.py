@@ -13,8 +13,8 @@ from optmap_ros.changes.alignment import aligned_poses, under
 from optmap_ros.changes.objects import (
     SMALLEST_CHANGE,
     VOXEL_SIZE,
+    Pass,
     Scale,
-    Submap,
     objects_missing_from,
     typical_spacing,
 )
@@ -53,22 +53,26 @@ class ChangeQuery:
             raise OptMapError(f"threshold must be 0 or from 0.01 to 10 m, not {self.threshold}")
 
 
-def _distilled(distiller: Distiller, region: Region, k: int, name: str) -> DistilledMap:
-    distiller.catalog.refresh()
+def _distilled(
+    distiller: Distiller, region: Region, k: int, name: str, progress: Progress
+) -> DistilledMap:
+    catalog = distiller.refreshed()
     try:
-        in_sight = eligible_rows(distiller.catalog, region.widened(_SIGHT))
-        if in_place(distiller.catalog.positions[in_sight], region).sum() < k:
+        in_sight = eligible_rows(catalog, region.widened(_SIGHT))
+        if in_place(catalog.positions[in_sight], region).sum() < k:
             region = region.widened(_SIGHT)
-        return distiller.distill(Query(**asdict(region), k=k, voxel_size=VOXEL_SIZE))
+        return distiller.distill(
+            Query(**asdict(region), k=k, voxel_size=VOXEL_SIZE), progress=progress
+        )
     except OptMapError as error:
         raise OptMapError(f"{name}: {error}") from error
 
 
-def _submap(distilled: DistilledMap, origin: Array) -> Submap:
+def _submap(distilled: DistilledMap, origin: Array) -> Pass:
     points, poses = distilled.points, shifted(distilled.poses, origin)
     if (origin != distilled.origin).any():
         points = (points + [*(distilled.origin - origin), 0]).astype(np.float32)
-    return Submap(points, poses, distilled.scans)
+    return Pass(points, poses, distilled.scans)
 
 
 def _far_apart(first: Distiller, second: Distiller, progress: Progress) -> Alignment | None:
@@ -85,7 +89,7 @@ def _far_apart(first: Distiller, second: Distiller, progress: Progress) -> Align
         return None
 
 
-def _aligned(before: Submap, after: Submap, progress: Progress) -> tuple[Submap, Submap, str]:
+def _aligned(before: Pass, after: Pass, progress: Progress) -> tuple[Pass, Pass, str]:
     poses = aligned_poses(before, after, progress)
     if poses is None:
         raise OptMapError("the passes overlap too little to align; are they of one place?")
@@ -96,7 +100,7 @@ def _aligned(before: Submap, after: Submap, progress: Progress) -> tuple[Submap,
 
 
 def _doubts(
-    before: Submap, after: Submap, objects: list[Array], query: ChangeQuery, progress: Progress
+    before: Pass, after: Pass, objects: list[Array], query: ChangeQuery, progress: Progress
 ) -> Iterator[str]:
     """Many objects may be one wrong pose."""
     if len(objects) < _MANY_OBJECTS:
@@ -122,8 +126,8 @@ def compare(
     started, alignments = time.perf_counter(), []
     if query.align and first is not second and (found := _far_apart(first, second, progress)):
         second, alignments = second.moved(found.transform), [found]
-    earlier = _distilled(first, query.before, query.k, "before")
-    later = _distilled(second, query.after, query.k, "after")
+    earlier = _distilled(first, query.before, query.k, "before", progress)
+    later = _distilled(second, query.after, query.k, "after", progress)
     origin, notes = earlier.origin, [*dict.fromkeys([*first.run_notes, *second.run_notes])]
     if first is second and (shared := len(np.intersect1d(earlier.stamps_ns, later.stamps_ns))):
         notes.append(f"the windows overlap, and {shared} scans are in both submaps")

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.cells import KEY_STEPS, voxel_keys
 from optmap_ros.core.geometry import invert, transform
 from optmap_ros.core.voxel_grid import VoxelGrid
 from optmap_ros.matching.rays import RANGE_ERROR, times_seen_through
@@ -17,7 +18,7 @@ SMALLEST_CHANGE = 0.08  # Metres: above sensor noise and a few centimetres of dr
 VOXEL_SIZE = 0.04  # Two points in one voxel are closer than the smallest change.
 _NEIGHBOURS = 3
 _FEWEST_POINTS = 6
-_WITNESSES = 2
+_SCANS_SEEING_THROUGH = 2
 _PASSING_SHARE = 0.25
 # Of the range: a far beam is wide, and may return from the wall behind a ledge or a floor.
 _BLUR = 0.05
@@ -26,7 +27,6 @@ _STANDING_OUT = 3.5  # The least change is so many times that disagreement,
 _WIDEST = 0.35  # up to so many metres: in sparse scans it is only the spacing of the points.
 _ARMS_REACH = 1.5  # Metres. Within it lie the operator, and the ghosts of a sensor's blind zone.
 _CONFIRMING_RETURNS = 4  # Fewer may be strays.
-_CELL_KEYS = np.array([1 << 42, 1 << 21, 1])
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,9 @@ class Scale:
 
 
 @dataclass(frozen=True)
-class Submap:
+class Pass:
+    """The submap of one pass through a place."""
+
     points: Array  # One for each voxel.
     poses: Array
     scans: Callable[[], Iterable[Array]]  # The sensor-frame points for each pose.
@@ -50,16 +52,13 @@ class Submap:
 
 def _near(points: Array, places: Array, reach: float) -> Array:
     """The xyz of at least those points within `reach` of any place, so that trees stay small."""
-
-    def keys(cloud: Array) -> Array:
-        return np.floor(cloud[:, :3] / np.float32(reach)).astype(np.int64) @ _CELL_KEYS
-
-    around = np.array(list(product((-1, 0, 1), repeat=3))) @ _CELL_KEYS
-    wanted, held = np.unique(np.unique(keys(places))[:, None] + around), keys(points)
+    around = np.array(list(product((-1, 0, 1), repeat=3))) @ KEY_STEPS
+    wanted = np.unique(np.unique(voxel_keys(places, reach))[:, None] + around)
+    held = voxel_keys(points, reach)
     return points[wanted[np.searchsorted(wanted, held) % len(wanted)] == held, :3]
 
 
-def _in_voxels_of_its_own(submap: Submap, other: Submap) -> Array:
+def _in_voxels_of_its_own(submap: Pass, other: Pass) -> Array:
     grid = VoxelGrid(VOXEL_SIZE)
     grid.add(other.points)
     shared = len(grid)
@@ -67,11 +66,11 @@ def _in_voxels_of_its_own(submap: Submap, other: Submap) -> Array:
     return grid.points()[shared:]
 
 
-def _proven(submap: Submap, other: Submap, candidates: Array, scale: Scale) -> Array:
+def _proven(submap: Pass, other: Pass, candidates: Array, scale: Scale) -> Array:
     """The candidates that the other pass saw through, and that their own pass did not."""
     empty = other.times_seen_through(candidates, scale)
     # One scan with a slightly wrong attitude sees through a far floor. Two rarely agree on it.
-    is_empty = empty >= min(_WITNESSES, 1 + len(other.poses) // 8)
+    is_empty = empty >= min(_SCANS_SEEING_THROUGH, 1 + len(other.poses) // 8)
     candidates, empty = candidates[is_empty], empty[is_empty]
     # Something that moved during its own pass, such as a passer-by, is no lasting change.
     passing = submap.times_seen_through(candidates, scale)
@@ -80,10 +79,11 @@ def _proven(submap: Submap, other: Submap, candidates: Array, scale: Scale) -> A
 
 def _groups(points: Array, reach: float) -> Array:
     """A label for each point, shared along chains of steps of about `reach`."""
-    cells, cell_of = np.unique(np.floor(points / (reach / 2)), axis=0, return_inverse=True)
+    _, firsts, cell_of = np.unique(voxel_keys(points, reach / 2), True, True)
+    cells = np.floor(points[firsts] / (reach / 2))
     pairs = cKDTree(cells).query_pairs(2, output_type="ndarray")
     links = sparse.coo_matrix((np.ones(len(pairs)), pairs.T), (len(cells), len(cells)))
-    return sparse.csgraph.connected_components(links, directed=False)[1][cell_of.reshape(-1)]
+    return sparse.csgraph.connected_components(links, directed=False)[1][cell_of]
 
 
 def _stands_out(points: Array, own: cKDTree, others: cKDTree) -> bool:
@@ -100,7 +100,7 @@ def _stands_out(points: Array, own: cKDTree, others: cKDTree) -> bool:
     return not len(apart) or depth > _STANDING_OUT * np.quantile(apart, 0.75)
 
 
-def _rides_along(points: Array, submap: Submap) -> bool:
+def _rides_along(points: Array, submap: Pass) -> bool:
     """Whether an object was seen only from within arm's reach, by a pass that also went farther."""
     is_far = np.linalg.norm(submap.poses[:, :3, 3] - points.mean(axis=0), axis=1) > _ARMS_REACH
     if is_far.all() or not is_far.any():
@@ -115,7 +115,7 @@ def _rides_along(points: Array, submap: Submap) -> bool:
 
 
 def objects_missing_from(
-    other: Submap, submap: Submap, in_region: Callable[[Array], Array], scale: Scale
+    other: Pass, submap: Pass, in_region: Callable[[Array], Array], scale: Scale
 ) -> list[Array]:
     """The xyz of each object of `submap` whose place `other` shows to be empty, largest first."""
     least, gap = scale.least, scale.gap

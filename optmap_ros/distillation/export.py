@@ -17,7 +17,7 @@ from optmap_ros.store.writer import StoreWriter
 
 def represented_weights(catalog: Catalog, ground: GroundSet, rows: Array) -> Array:
     """The weight of the scans that lie nearest to each chosen one, by descriptor."""
-    nearest = (ground.objective.witnesses @ catalog.descriptors[rows].T).argmax(axis=1)
+    nearest = (ground.objective.clients @ catalog.descriptors[rows].T).argmax(axis=1)
     return np.bincount(nearest, ground.objective.weights * ground.weights.sum(), len(rows))
 
 

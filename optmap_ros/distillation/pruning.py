@@ -149,6 +149,9 @@ class Patches:
         self._patches, count = cells_of(self._points, PATCH, 0.0)
         self._shares = (1 / (count * np.bincount(self._patches))).astype("f4")[self._patches]
 
+    def __len__(self) -> int:
+        return len(self._points)
+
     def pruned(self, voxel_size: float, price: float) -> Array:
         """The centres of the voxels that stay."""
         # Counted from the origin, fine voxels far out would be beyond float32.

@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.limits import MIN_VOXEL_SIZE
+from optmap_ros.core.progress import Progress
 from optmap_ros.core.voxel_grid import VoxelGrid
 from optmap_ros.distillation.thinning import some_blocks
 from optmap_ros.outputs import cloud_files, las
 from optmap_ros.outputs.omap import packing
 
 _TRIES = 12
+_SLACK = 0.03  # The share of a budget that may be left unused.
 COARSEST = 1e6  # Metres.
 _PACKED_SHARE = 0.85  # Of the rough size, on real runs.
 _LAZ_BYTES_PER_POINT = 6
@@ -88,3 +93,46 @@ def finest_within(
         if not too_fine < size < fits:
             size = math.sqrt(too_fine * fits)
     return min(fits, COARSEST)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The bytes that a map may take, and the voxel sizes to try first and at the finest."""
+
+    max_bytes: int
+    format: str
+    origin: Array
+    frame: str
+    start: float
+    finest: float
+    progress: Progress
+
+    def rough_bytes(self, points: Array, voxel_size: float) -> float:
+        return rough_bytes(points, self.format, self.frame, voxel_size)
+
+    def _reported(self, bytes_at: Callable[[float], float]) -> Callable[[float], float]:
+        """Nobody knows how many tries a search will take, so each is a job of its own."""
+        return lambda size: sum(
+            map(bytes_at, self.progress([size], 1, f"Trying {size:.3g} m voxels"))
+        )
+
+    def search(
+        self, rough: Callable[[float], float], exact: Callable[[float], float], ratio: float = 1.0
+    ) -> float:
+        """Exact sizes are costly, so rough ones lead, and one exact size corrects their `ratio`."""
+        rough, exact = (cache(self._reported(size_of)) for size_of in (rough, exact))
+        aim = self.max_bytes * (1 - _SLACK / 4)
+        size = first = finest_within(rough, aim / ratio, self.start, self.finest, _SLACK / 2)
+        if not 1 - _SLACK <= exact(first) / self.max_bytes <= 1:
+            corrected = aim * rough(first) / exact(first)
+            size = finest_within(rough, corrected, first, self.finest, _SLACK / 2)
+        before = first, exact(first)
+        size = finest_within(exact, self.max_bytes, size, self.finest, _SLACK, before)
+        if exact(size) > self.max_bytes:
+            raise OptMapError(
+                f"max_bytes is {self.max_bytes:,}, but the smallest map takes {exact(size):,}"
+            )
+        return size
+
+    def pack(self, points: Array, voxel_size: float) -> packing.PackedMap:
+        return packing.pack(points, voxel_size, self.origin, self.frame, self.progress)

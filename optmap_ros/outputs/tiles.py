@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.cells import KEY_STEPS
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import new_folder
 from optmap_ros.outputs.cloud_files import write_cloud
@@ -36,7 +37,7 @@ def write_tiles(folder: Path, points: Array, origin: Array, metres: float) -> li
                 "its lanes with --transform".format(*origin)
             )
     corners = np.floor(points[:, :2].astype(np.float64) / size).astype(np.int64) * size
-    keys = (corners[:, 0] << 32) + corners[:, 1]
+    keys = corners // size @ KEY_STEPS[1:]
     order = np.argsort(keys, kind="stable")
     borders = np.flatnonzero(np.diff(keys[order])) + 1
     if len(borders) >= _MOST_TILES:

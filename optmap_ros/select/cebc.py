@@ -13,13 +13,13 @@ _BLOCK = 256  # Rows of distances held at once, which keeps memory linear.
 
 
 class Cebc(NamedTuple):
-    """One minus the weighted mean distance from the witnesses to a solution or to the origin."""
+    """One minus the weighted mean distance from the clients to a solution or to the origin."""
 
-    witnesses: Array  # Unit descriptors.
+    clients: Array  # Unit descriptors.
     weights: Array  # They sum to 1.
 
 
-def witness_sample(weights: Array, limit: int) -> tuple[Array, Array, Array]:
+def client_sample(weights: Array, limit: int) -> tuple[Array, Array, Array]:
     """At most `limit` elements to stand for all: their indices, weights and who stands for whom.
 
     The run is cut into arcs of equal weight, and the middle element of each carries its arc.
@@ -50,7 +50,7 @@ def _blocks(descriptors: Array) -> Iterator[Array]:
 def nearest_distances(objective: Cebc, solution: Array) -> Array:
     cosines = np.full(len(objective.weights), 0.5, np.float32)  # The origin is 1 away.
     for block in _blocks(solution):
-        np.maximum(cosines, (block @ objective.witnesses.T).max(axis=0), out=cosines)
+        np.maximum(cosines, (block @ objective.clients.T).max(axis=0), out=cosines)
     return _to_distance(cosines)
 
 
@@ -65,7 +65,7 @@ def greedy(objective: Cebc, candidates: Array, k: int, start: Array | None = Non
     nearest = nearest_distances(objective, candidates[chosen])
 
     def gains(block: Array) -> Array:
-        return np.maximum(nearest - distances(block, objective.witnesses), 0) @ objective.weights
+        return np.maximum(nearest - distances(block, objective.clients), 0) @ objective.weights
 
     first = np.concatenate([gains(block) for block in _blocks(candidates)])
     free = np.setdiff1d(np.arange(len(candidates)), chosen).tolist()
@@ -74,7 +74,7 @@ def greedy(objective: Cebc, candidates: Array, k: int, start: Array | None = Non
     while len(chosen) < k:
         if heap[0][2] == len(chosen):  # Its gain is up to date, so none can beat it.
             chosen.append(heapq.heappop(heap)[1])
-            nearest = np.minimum(nearest, distances(candidates[chosen[-1]], objective.witnesses))
+            nearest = np.minimum(nearest, distances(candidates[chosen[-1]], objective.clients))
         else:
             batch = [heapq.heappop(heap)[1] for _ in range(min(48, len(heap)))]
             for i, gain in zip(batch, gains(candidates[batch]).tolist(), strict=True):

@@ -10,8 +10,8 @@ from optmap_ros.select.problem import GroundSet, Problem
 from optmap_ros.select.sieve import Ordering
 from optmap_ros.select.streaming import SieveSettings, reordered_sieve
 
-EXACT_UP_TO = 16_384  # Witnesses of the paper's methods: more than its largest reduced set.
-_GREEDY_WITNESSES = 4096
+EXACT_UP_TO = 16_384  # Clients of the paper's methods: more than its largest reduced set.
+_GREEDY_CLIENTS = 4096
 
 OPTMAP = SieveSettings(Ordering(descriptor=1.5, footprint=1.0), smallest_window=1500)
 PAPER = SieveSettings(Ordering(descriptor=1.0, pose=1.0), epsilon=0.01)
@@ -45,7 +45,7 @@ def greedy_cebc(problem: Problem) -> Array:
 
 def greedy_ebc(problem: Problem) -> Array:
     equal = np.ones(len(problem.rows))
-    return greedy(problem, GroundSet.of(problem.scans, problem.rows, equal, _GREEDY_WITNESSES))
+    return greedy(problem, GroundSet.of(problem.scans, problem.rows, equal, _GREEDY_CLIENTS))
 
 
 def descriptor_coverage(problem: Problem) -> Array:

@@ -8,13 +8,13 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.voxel_samples import SampleTable
-from optmap_ros.select.cebc import Cebc, witness_sample
+from optmap_ros.select.cebc import Cebc, client_sample
 from optmap_ros.select.coverage import Coverage
 from optmap_ros.select.revisits import count_passes
 from optmap_ros.select.spacing import largest_of_arcs, metres_moved
 
 
-class Scans(Protocol):
+class ScanColumns(Protocol):
     """Columns with a row for each scan, in recording order."""
 
     descriptors: Array
@@ -32,21 +32,21 @@ class GroundSet:
     rows: Array
     weights: Array
     objective: Cebc
-    witness_rows: Array
-    witness_of: Array
+    client_rows: Array
+    client_of: Array
 
     @classmethod
-    def of(cls, scans: Scans, rows: Array, weights: Array, witness_limit: int) -> "GroundSet":
-        middles, witness_weights, witness_of = witness_sample(weights, witness_limit)
-        objective = Cebc(scans.descriptors[rows[middles]], witness_weights)
-        return cls(rows, weights, objective, rows[middles], witness_of)
+    def of(cls, scans: ScanColumns, rows: Array, weights: Array, client_limit: int) -> "GroundSet":
+        middles, client_weights, client_of = client_sample(weights, client_limit)
+        objective = Cebc(scans.descriptors[rows[middles]], client_weights)
+        return cls(rows, weights, objective, rows[middles], client_of)
 
 
 @dataclass
 class Problem:
     """Choose k of `rows`, the scans that meet the query's constraints."""
 
-    scans: Scans
+    scans: ScanColumns
     rows: Array
     k: int
     seed: int = 0
@@ -75,8 +75,8 @@ class Problem:
         along = np.cumsum(self.scans.steps[self.rows])[np.searchsorted(self.rows, rows)]
         return rows, np.diff(along, prepend=0.0)
 
-    def paper_ground_set(self, witness_limit: int) -> GroundSet:
-        return GroundSet.of(self.scans, *self.reduced_set(self.k), witness_limit)
+    def paper_ground_set(self, client_limit: int) -> GroundSet:
+        return GroundSet.of(self.scans, *self.reduced_set(self.k), client_limit)
 
     @cached_property
     def ground_set(self) -> GroundSet:

@@ -3,10 +3,11 @@
 import numpy as np
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.cells import KEY_STEPS, voxel_keys
 from optmap_ros.core.compiled import njit
 
 _CELL = 10 / 3  # Metres. A cell and its neighbours reach 5 m from its centre.
-_X, _Y = 1 << 42, 1 << 21
+_X, _Y = KEY_STEPS[:2]
 
 
 @njit(cache=True, nogil=True)
@@ -32,7 +33,7 @@ def _passes_of_cells(visits: Array, cells: Array) -> Array:
 
 def count_passes(positions: Array) -> Array:
     """For each position of a route, the separate stretches of it that come within about 5 m."""
-    keys = np.floor(positions / _CELL).astype(np.int64) @ [_X, _Y, 1]
+    keys = voxel_keys(positions, _CELL)
     enters = np.append(True, keys[1:] != keys[:-1])
     cells, visits = np.unique(keys[enters], return_inverse=True)
     return _passes_of_cells(visits, cells)[visits][np.cumsum(enters) - 1]

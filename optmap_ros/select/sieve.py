@@ -28,8 +28,8 @@ class Stream(NamedTuple):
     rows: Array  # Into `descriptors` and `positions`.
     descriptors: Array
     positions: Array
-    witness_of: Array  # The witness whose distances to a solution stand for the element's.
-    witness_positions: Array
+    client_of: Array  # The client whose distances to a solution stand for the element's.
+    client_positions: Array
     voxel_ranges: Array  # Into `voxel_ids`; read for the footprint only.
     voxel_ids: Array
     voxel_count: int
@@ -42,7 +42,7 @@ class Solutions(NamedTuple):
     members: Array
     sizes: Array
     values: Array
-    nearest: Array  # From each witness to each solution, by descriptor.
+    nearest: Array  # From each client to each solution, by descriptor.
     nearest_metres: Array
     # A byte a voxel stays in the cache, so up to eight solutions, evenly spread, track theirs.
     bits: Array
@@ -79,16 +79,16 @@ def _next_index(
     Scores only fall, so one is brought up to date when it reaches the top of the heap.
     `covered` remembers how many of each element's sampled voxels a solution last covered.
     """
-    witness_of, ranges, ids = stream.witness_of, stream.voxel_ranges, stream.voxel_ids
+    client_of, ranges, ids = stream.client_of, stream.voxel_ranges, stream.voxel_ids
     nearest, metres, seen_by = found.nearest, found.nearest_metres, found.seen_by
     count = len(nearest)
     while True:
         bound, element = -window[0][0], window[0][1]
-        score, witness = 0.0, witness_of[element]
+        score, client = 0.0, client_of[element]
         for solution in range(count):
-            score += ordering.descriptor * descriptor_approximation(nearest[solution, witness])
+            score += ordering.descriptor * descriptor_approximation(nearest[solution, client])
             if ordering.pose:
-                score += ordering.pose * pose_approximation(metres[solution, witness])
+                score += ordering.pose * pose_approximation(metres[solution, client])
         score /= count
         if ordering.footprint:
             # Scaling by the scan's size turns both terms from shares into amounts of surface.
@@ -106,11 +106,11 @@ def _next_index(
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _distance_row(descriptor: Array, witnesses: Array, row: Array) -> None:
-    for j in range(len(witnesses)):
+def _distance_row(descriptor: Array, clients: Array, row: Array) -> None:
+    for j in range(len(clients)):
         total = np.float32(0)
         for d in range(len(descriptor)):
-            difference = descriptor[d] - witnesses[j, d]
+            difference = descriptor[d] - clients[j, d]
             total += difference * difference
         row[j] = np.sqrt(total)
 
@@ -125,7 +125,12 @@ def _marginal_value(row: Array, nearest: Array, weights: Array) -> float:
 
 @njit(cache=True, nogil=True)
 def _admit(
-    element: int, row: Array, solution: int, stream: Stream, ordering: Ordering, found: Solutions
+    element: int,
+    row: Array,
+    solution: int,
+    stream: Stream,
+    ordering: Ordering,
+    found: Solutions,
 ) -> None:
     found.members[solution, found.sizes[solution]] = element
     found.sizes[solution] += 1
@@ -134,7 +139,7 @@ def _admit(
         nearest[j] = min(nearest[j], row[j])
     if ordering.pose:
         x, y, z = stream.positions[stream.rows[element]]
-        at = stream.witness_positions
+        at = stream.client_positions
         for j in range(len(row)):
             squared = (at[j, 0] - x) ** 2 + (at[j, 1] - y) ** 2 + (at[j, 2] - z) ** 2
             metres[j] = min(metres[j], math.sqrt(squared))
@@ -157,7 +162,7 @@ def _single_pass(
         if evaluated + window_size < length:
             heapq.heappush(window, (-np.inf, evaluated + window_size))
 
-        _distance_row(stream.descriptors[stream.rows[element]], objective.witnesses, row)
+        _distance_row(stream.descriptors[stream.rows[element]], objective.clients, row)
         for solution, guess in enumerate(found.guesses):
             room = k - found.sizes[solution]
             if room > 0:
@@ -172,10 +177,15 @@ def _single_pass(
 
 
 def sieve(
-    objective: Cebc, stream: Stream, k: int, guesses: Array, ordering: Ordering, window_size: int
+    objective: Cebc,
+    stream: Stream,
+    k: int,
+    guesses: Array,
+    ordering: Ordering,
+    window_size: int,
 ) -> tuple[list[Array], Array, int]:
     """Each guess's solution (as places in the stream), their values, and the elements evaluated."""
-    count, witnesses = len(guesses), len(objective.weights)
+    count, clients = len(guesses), len(objective.weights)
     voxels = stream.voxel_count if ordering.footprint else 0
     bits, tracked = np.zeros(count, np.uint8), np.arange(min(count, 8))
     bits[tracked * count // len(tracked)] = 1 << tracked
@@ -184,8 +194,8 @@ def sieve(
         members=np.zeros((count, k), np.int64),
         sizes=np.zeros(count, np.int64),
         values=np.zeros(count),
-        nearest=np.ones((count, witnesses), np.float32),
-        nearest_metres=np.full((count, witnesses), POSE_RADIUS),
+        nearest=np.ones((count, clients), np.float32),
+        nearest_metres=np.full((count, clients), POSE_RADIUS),
         bits=bits,
         seen_by=np.zeros(voxels, np.uint8),
     )

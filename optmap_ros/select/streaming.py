@@ -32,8 +32,8 @@ def _stream(problem: Problem, ground: GroundSet, settings: SieveSettings, window
         rows=rows,
         descriptors=problem.scans.descriptors,
         positions=problem.scans.positions,
-        witness_of=ground.witness_of[order],
-        witness_positions=problem.scans.positions[ground.witness_rows],
+        client_of=ground.client_of[order],
+        client_positions=problem.scans.positions[ground.client_rows],
         voxel_ranges=ranges,
         voxel_ids=coverage.ids,
         voxel_count=coverage.voxel_count,
@@ -45,7 +45,7 @@ def reordered_sieve(problem: Problem, ground: GroundSet, settings: SieveSettings
     k, descriptors, objective = problem.k, problem.scans.descriptors, ground.objective
     even = ground.rows[evenly_spaced(ground.weights, k)]
     even_value = cebc.value(objective, descriptors[even])
-    # The heaviest witness alone is worth its own weight, so the lower bound is never 0.
+    # The heaviest client alone is worth its own weight, so the lower bound is never 0.
     lower = max(float(objective.weights.max()), even_value if settings.a_priori_bounds else 0)
     guesses = guesses_between(min(lower, 1.0), 1.0, settings.epsilon)
 

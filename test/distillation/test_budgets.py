@@ -124,7 +124,7 @@ def test_thinning_crowded_places_lowers_the_error_of_a_fine_map(tmp_path, monkey
     thinned = distill(store, max_bytes=80_000, format="omap")
     at_the_finest = distill(store, max_bytes=80_000, format="omap", voxel_size=0.005).packed
     assert len(at_the_finest) > 72_000 and unpack(at_the_finest).voxel_size == 0.005
-    monkeypatch.setattr(fitting, "_trial_of_pruning", lambda *_: None)
+    monkeypatch.setattr(fitting, "pack_pruned", lambda *_: None)
     even = distill(store, max_bytes=80_000, format="omap")
     assert "crowded places thinned" in thinned.message
     assert surface.error(thinned.points) < 0.9 * surface.error(even.points)

@@ -34,7 +34,7 @@ def bounds(points: Array) -> Array:
 
 @njit(cache=True, nogil=True)
 def key_of_each(points: Array, voxel_size: float, corner: Array, morton: bool) -> Array:
-    """The file format's own key, counted from its corner. A Morton key interleaves the axes."""
+    """Not `voxel_keys`: the format counts from its corner. A Morton key interleaves the axes."""
     keys, scale = np.empty(len(points), np.int64), 1 / voxel_size
     for i in range(len(points)):
         key = 0

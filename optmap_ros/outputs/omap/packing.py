@@ -19,7 +19,7 @@ _POINTS_TO_FIT_BY = 200_000
 _NODE_BITS = np.array([0, 3.7, 5.6, 6.6, 6.4, 7.0, 7.0, 6.0, 4.0])
 
 
-class Packed(NamedTuple):
+class PackedMap(NamedTuple):
     header: Header
     stream: bytes
     keys: Array
@@ -32,7 +32,7 @@ class Packed(NamedTuple):
     def data(self) -> bytes:
         return wrap(self.header, self.stream)
 
-    def pulled(self, points: Array) -> "Packed":
+    def pulled(self, points: Array) -> "PackedMap":
         """In as many bytes, but each voxel unpacks nearer to the points that it was packed from."""
         pulls = _pulls(points, np.array(self.header.corner), self.keys, self.header.voxel_size)
         return self._replace(header=self.header._replace(pulls=pulls))
@@ -86,7 +86,7 @@ def pack(
     origin: Array,
     frame: str,
     progress: Progress = silently,
-) -> Packed:
+) -> PackedMap:
     """The voxels that the points occupy. They unpack to their centres."""
     keys, corner = _voxels(points, voxel_size)
     if len(keys) > MAX_VOXELS:
@@ -107,4 +107,4 @@ def pack(
         pulls=bytes(27),
         frame=frame,
     )
-    return Packed(header, stream, keys)
+    return PackedMap(header, stream, keys)
