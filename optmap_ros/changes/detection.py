@@ -21,7 +21,7 @@ from optmap_ros.changes.objects import (
 from optmap_ros.changes.report import ChangedObject, Changes
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
-from optmap_ros.core.geometry import separation
+from optmap_ros.core.geometry import invert, separation
 from optmap_ros.core.limits import SUBMAP_SCANS
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.voxel_grid import voxel_filter
@@ -32,10 +32,12 @@ from optmap_ros.distillation.eligibility import eligible_rows, in_place
 from optmap_ros.distillation.query import Query, Region
 from optmap_ros.places.aligning import Alignment, align_atlases
 from optmap_ros.places.atlas import Atlas
-from optmap_ros.places.consensus import NoSharedPlaceError, trial
+from optmap_ros.places.consensus import Agreement, NoSharedPlaceError, trial
 
 _SIGHT = 10.0  # Metres outside the region from which scans are drawn, if it holds too few.
 _MANY_OBJECTS = 5
+_LEAST_OVERLAP = 0.5  # Of the second store's upright points, that lie on the first's map.
+_NOT_ONE_PLACE = "the passes cannot be aligned; are they of one place?"
 _MOST_CHANGED = 0.05  # Of a submap's 1 m voxels.
 
 
@@ -75,28 +77,45 @@ def _submap(distilled: DistilledMap, origin: Array) -> Pass:
     return Pass(points, poses, distilled.scans)
 
 
-def _far_apart(first: Distiller, second: Distiller, progress: Progress) -> Alignment | None:
-    """The way between their frames, if the places that they share tell of one."""
-    if not len(first.catalog) or not len(second.catalog):
-        return None
-    atlases = Atlas(first.catalog, progress), Atlas(second.catalog, progress)
-    as_given = trial(*atlases, np.eye(4))
-    if len(as_given.agreeing) > max(2, 4 * as_given.contradicting):
-        return None
-    try:
-        return align_atlases(*atlases, progress, expects_changes=True)
-    except NoSharedPlaceError:
-        return None
+class _Frames:
+    """Whether two stores share a frame, as the places in both tell."""
+
+    def __init__(self, first: Distiller, second: Distiller, progress: Progress) -> None:
+        self._atlases = Atlas(first.refreshed(), progress), Atlas(second.refreshed(), progress)
+        self.alignment: Alignment | None = None  # If they do not.
+        self._refusal: NoSharedPlaceError | None = None
+        if not _is_borne_out(trial(*self._atlases, np.eye(4))):
+            try:
+                self.alignment = align_atlases(*self._atlases, progress, expects_changes=True)
+            except NoSharedPlaceError as refusal:
+                self._refusal = refusal  # Short or bare passes may yet lie where their poses say.
+
+    def confirm(self, motion: Array) -> list[str]:
+        """Raises if the stores could not be aligned and do not fit under the drift found either."""
+        if not self._refusal or _is_borne_out(tried := trial(*self._atlases, motion)):
+            return []
+        if tried.contradicting > len(tried.agreeing) or tried.overlap < _LEAST_OVERLAP:
+            raise NoSharedPlaceError(f"{_NOT_ONE_PLACE} {self._refusal}")
+        return [f"the stores were taken to be in one frame, as {self._refusal}"]
 
 
-def _aligned(before: Pass, after: Pass, progress: Progress) -> tuple[Pass, Pass, str]:
+def _is_borne_out(tried: Agreement) -> bool:
+    return len(tried.agreeing) > max(2, 4 * tried.contradicting)
+
+
+def _aligned(
+    before: Pass, after: Pass, origin: Array, frames: _Frames | None, progress: Progress
+) -> tuple[Pass, Pass, str, list[str]]:
+    """With a note and any warnings."""
     poses = aligned_poses(before, after, progress)
     if poses is None:
-        raise OptMapError("the passes overlap too little to align; are they of one place?")
+        raise OptMapError(f"{_NOT_ONE_PLACE} They overlap too little")
+    given, found = (shifted(each[len(each) // 2], -origin) for each in (after.poses, poses[1]))
+    warnings = frames.confirm(found @ invert(given)) if frames else []
     moved = np.linalg.norm((poses[1] - after.poses)[:, :3, 3], axis=1).mean()
     with ThreadPoolExecutor(2) as threads:
-        before, after = threads.map(under, (before, after), poses)
-    return before, after, f"alignment moved the second pass by {moved:.3f} m"
+        before, after = progress(threads.map(under, (before, after), poses), 2, "Merging scans")
+    return before, after, f"alignment moved the second pass by {moved:.3f} m", warnings
 
 
 def _doubts(
@@ -123,9 +142,12 @@ def compare(
     regions = (query.before, query.after)
     if first is second and not all(len(r.windows) + len(r.relative_windows) for r in regions):
         raise OptMapError("give a before and an after window, or two stores")
-    started, alignments = time.perf_counter(), []
-    if query.align and first is not second and (found := _far_apart(first, second, progress)):
-        second, alignments = second.moved(found.transform), [found]
+    started, frames, alignments = time.perf_counter(), None, []
+    if query.align and first is not second and len(first.catalog) and len(second.catalog):
+        frames = _Frames(first, second, progress)
+        if frames.alignment:
+            second, alignments = second.moved(frames.alignment.transform), [frames.alignment]
+    doubts = [text for found in alignments for text in found.warnings]
     earlier = _distilled(first, query.before, query.k, "before", progress)
     later = _distilled(second, query.after, query.k, "after", progress)
     origin, notes = earlier.origin, [*dict.fromkeys([*first.run_notes, *second.run_notes])]
@@ -136,8 +158,8 @@ def compare(
         notes.append(f"the frames {earlier.frame} and {later.frame} were taken to be the same")
     before, after = _submap(earlier, origin), _submap(later, origin)
     if query.align:
-        before, after, note = _aligned(before, after, progress)
-        notes.append(note)
+        before, after, note, warnings = _aligned(before, after, origin, frames, progress)
+        notes, doubts = [*notes, note], doubts + warnings
 
     def in_region(points: Array) -> Array:
         return in_place(points[:, :3] + origin, query.before) & in_box(
@@ -148,12 +170,12 @@ def compare(
         spacing = max(threads.map(typical_spacing, (before.points, after.points)))
         least = query.threshold or SMALLEST_CHANGE
         scale = Scale(least, max(0.3, 3 * spacing, 3 * least), widens=not query.threshold)
-        appeared, disappeared = threads.map(
+        objects = threads.map(
             lambda pair: objects_missing_from(pair[0], pair[1], in_region, scale),
             [(before, after), (after, before)],
         )
-    doubts = [
-        *(text for found in alignments for text in found.warnings),
+        appeared, disappeared = progress(objects, 2, "Comparing")
+    doubts += [
         *(f"before: {text}" for text in earlier.warnings),
         *(f"after: {text}" for text in later.warnings),
         *_doubts(before, after, appeared + disappeared, query, progress),

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from optmap_ros import OptMapError, detect_changes, ingest
-from optmap_ros.core.geometry import pose_from_euler
+from optmap_ros.core.geometry import invert, pose_from_euler, transform
 from optmap_ros.lab.simulation import scenarios
 from optmap_ros.lab.simulation.disturbances import shaken
 from optmap_ros.lab.simulation.scenarios import BACKPACK, CASES
-from support.runs import close_drive, record, write_folder
+from support.runs import SMALL_SENSOR, close_drive, record, write_folder
 
 pytestmark = pytest.mark.slow
 
@@ -47,13 +47,33 @@ def test_passes_of_other_places_are_refused(passes, tmp_path):
         detect_changes([passes[0], record(tmp_path, close_drive()[::8])], k=7, align=True)
 
 
-def test_what_shows_only_within_arms_reach_is_no_change(passes, tmp_path):
-    stamp, points, pose = passes[1][8]
-    ghost = np.random.default_rng(0).normal([0.8, 0.7, 0, 0], 0.05, (300, 4)).astype(np.float32)
-    scans = [*passes[1][:8], (stamp, np.vstack([points, ghost]), pose)]
+def test_two_towns_along_one_route_are_refused(tmp_path):
+    towns = [replace(scenarios.street(2.0, seed), sensor=SMALL_SENSOR) for seed in (1, 2)]
+    stores = [record(tmp_path / str(number), run.scans()) for number, run in enumerate(towns)]
+    with pytest.raises(OptMapError, match="are they of one place\\? .* and "):
+        detect_changes(stores, k=10, align=True)
+
+
+def test_passes_too_bare_to_recognise_are_compared_as_they_lie_with_a_warning(tmp_path):
+    run = replace(scenarios.corridor(1.0), sensor=SMALL_SENSOR)
+    later = replace(run, start=2 * run.start, drift=(0, 0.2, 0))
+    stores = [record(tmp_path / str(each.start), each.scans()) for each in (run, later)]
+    changes = detect_changes(stores, align=True)
+    assert not changes.appeared and not changes.disappeared
+    assert "taken to be in one frame" in changes.warnings[0]
+
+
+@pytest.mark.parametrize("is_seen_from_afar", [False, True])
+def test_what_shows_only_within_arms_reach_is_no_change(passes, tmp_path, is_seen_from_afar):
+    scans = list(passes[1][:9])
+    thing = transform(scans[8][2], np.random.default_rng(0).normal([0.8, 0.7, 0], 0.05, (300, 3)))
+    for number in (0, 8) if is_seen_from_afar else (8,):
+        stamp, points, pose = scans[number]
+        own = np.pad(transform(invert(pose), thing), [(0, 0), (0, 1)]).astype(np.float32)
+        scans[number] = stamp, np.vstack([points, own]), pose
     changes = detect_changes([passes[0], record(tmp_path, scans)])
-    gaps = [np.linalg.norm(changed.center - pose[:3, 3]) for changed in changes.appeared]
-    assert min(gaps, default=9) > 1.5
+    gaps = [np.linalg.norm(changed.center - thing.mean(axis=0)) for changed in changes.appeared]
+    assert sum(gap < 0.5 for gap in gaps) == is_seen_from_afar
 
 
 def test_a_submaps_warning_is_passed_on(passes, tmp_path):
