@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from optmap_ros import OptMapError, detect_changes, ingest
-from optmap_ros.core.geometry import invert, pose_from_euler, transform
+from optmap_ros.core.geometry import pose_from_euler
 from optmap_ros.lab.simulation import scenarios
 from optmap_ros.lab.simulation.disturbances import shaken
 from optmap_ros.lab.simulation.scenarios import BACKPACK, CASES
@@ -63,17 +63,21 @@ def test_passes_too_bare_to_recognise_are_compared_as_they_lie_with_a_warning(tm
     assert "taken to be in one frame" in changes.warnings[0]
 
 
-@pytest.mark.parametrize("is_seen_from_afar", [False, True])
-def test_what_shows_only_within_arms_reach_is_no_change(passes, tmp_path, is_seen_from_afar):
-    scans = list(passes[1][:9])
-    thing = transform(scans[8][2], np.random.default_rng(0).normal([0.8, 0.7, 0], 0.05, (300, 3)))
-    for number in (0, 8) if is_seen_from_afar else (8,):
-        stamp, points, pose = scans[number]
-        own = np.pad(transform(invert(pose), thing), [(0, 0), (0, 1)]).astype(np.float32)
-        scans[number] = stamp, np.vstack([points, own]), pose
-    changes = detect_changes([passes[0], record(tmp_path, scans)])
-    gaps = [np.linalg.norm(changed.center - thing.mean(axis=0)) for changed in changes.appeared]
-    assert sum(gap < 0.5 for gap in gaps) == is_seen_from_afar
+def test_what_shows_only_within_arms_reach_is_no_change(passes, tmp_path, monkeypatch):
+    stamp, points, pose = passes[1][8]
+    ghost = np.random.default_rng(0).normal([0.8, 0.7, 0, 0], 0.05, (300, 4)).astype(np.float32)
+    stores = [
+        passes[0],
+        record(tmp_path, [*passes[1][:8], (stamp, np.vstack([points, ghost]), pose)]),
+    ]
+
+    def ghosts():
+        centres = (changed.center for changed in detect_changes(stores).appeared)
+        return sum(np.linalg.norm(centre - pose[:3, 3]) < 1.5 for centre in centres)
+
+    assert ghosts() == 0
+    monkeypatch.setattr("optmap_ros.changes.objects._ARMS_REACH", 0.5)
+    assert ghosts() == 1
 
 
 def test_a_submaps_warning_is_passed_on(passes, tmp_path):
