@@ -119,9 +119,9 @@ def command(
         if path:
             save(path)
     timing = f"selected in {result.select_ms:.0f} ms, loaded in {result.load_ms:.0f} ms"
-    lines = [result.message, timing]
+    lines, summary = [result.message, timing], result.summary()
     if query["format"] == "yaml":
-        lines.insert(1, result.occupancy_grid.message)
-        for warning in result.occupancy_grid.warnings:
-            click.echo(f"warning: {warning}", err=True)
-    report(as_json, result.summary(), *lines)
+        grid = result.occupancy_grid
+        lines.insert(1, grid.message)
+        summary.update(grid=grid.message, warnings=[*result.warnings, *grid.warnings])
+    report(as_json, summary, *lines)

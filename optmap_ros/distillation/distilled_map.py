@@ -16,7 +16,7 @@ from optmap_ros.outputs.cloud_files import write_cloud, write_tum
 from optmap_ros.outputs.formats import format_of, write_points
 from optmap_ros.outputs.nav2 import OccupancyGrid, write_grid
 from optmap_ros.outputs.omap.packing import DEFAULT_VOXEL_SIZE, pack
-from optmap_ros.outputs.preview import draw_map
+from optmap_ros.outputs.preview import draw_grid, draw_map
 from optmap_ros.outputs.tiles import write_tiles
 from optmap_ros.select.problem import GroundSet
 from optmap_ros.store.catalog import Catalog
@@ -177,7 +177,10 @@ class DistilledMap:
         )
 
     def preview(self, path: PathLike) -> None:
-        """A picture from above of the map, the route and the chosen scans."""
+        """A picture from above of the route on the map or, if the format is yaml, on the grid."""
+        if self._query.format == "yaml":
+            draw_grid(user_path(path), self.occupancy_grid, self.origin)
+            return
         positions, source_of = self._catalog.positions - self.origin, self._catalog.source_of
         routes = [positions[source_of == source] for source in np.unique(source_of)]
         chosen = positions[self._rows]

@@ -1,5 +1,6 @@
 """Top-down pictures of maps and changes."""
 
+import textwrap
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import new_file
+from optmap_ros.outputs.nav2 import FREE, OCCUPIED, OccupancyGrid
 
 _PIXELS = 1100
 _POINTS_DRAWN = 4_000_000
@@ -54,6 +56,16 @@ def save_picture(axes: Any, path: Path) -> None:
         axes.figure.savefig(stream, format=path.suffix[1:].lower())
 
 
+def _axes_over(extent: Array, origin: Array, title: str) -> Any:
+    axes = new_axes(10, float(np.clip(9 * extent[1] / extent[0] + 1, 3.5, 10)))
+    x_label, y_label = (
+        f"{name} − {offset:.0f} (m)" if offset else f"{name} (m)"
+        for name, offset in zip("xy", origin, strict=False)
+    )
+    axes.set(title=title, xlabel=x_label, ylabel=y_label, facecolor="#101018")
+    return axes
+
+
 def _from_above(points: Array, also: Array, origin: Array, title: str, colours: str) -> Any:
     """Axes that show each pixel's highest point, framed on the cloud's bulk and on `also`."""
     points = points[:: 1 + len(points) // _POINTS_DRAWN]
@@ -66,16 +78,11 @@ def _from_above(points: Array, also: Array, origin: Array, title: str, colours: 
     shown = ((cells >= 0) & (cells < shape)).all(axis=1)
     heights = np.full(shape[::-1], np.nan, np.float32)
     np.fmax.at(heights, (cells[shown, 1], cells[shown, 0]), points[shown, 2])
-    axes = new_axes(10, float(np.clip(9 * shape[1] / shape[0] + 1, 3.5, 10)))
+    axes = _axes_over(shape, origin, title)
     floor, ceiling = np.nanpercentile(heights, [2, 98]) if shown.any() else (0, 1)
     floor -= 0.4 * (ceiling - floor)  # The darkest colours would be lost on the background.
     extent = (low[0], low[0] + shape[0] * pixel, low[1], low[1] + shape[1] * pixel)
     axes.imshow(heights, colours, origin="lower", extent=extent, vmin=floor, vmax=ceiling)
-    x_label, y_label = (
-        f"{name} − {offset:.0f} (m)" if offset else f"{name} (m)"
-        for name, offset in zip("xy", origin, strict=False)
-    )
-    axes.set(title=title, xlabel=x_label, ylabel=y_label, facecolor="#101018")
     return axes
 
 
@@ -93,6 +100,24 @@ def draw_map(
         *chosen[:, :2].T, 36, "#ff5030", edgecolors="white", zorder=3, label="chosen scans"
     )
     axes.legend(facecolor="#404050", labelcolor="white", loc="upper right")
+    save_picture(axes, path)
+
+
+def draw_grid(path: Path, grid: OccupancyGrid, origin: Array) -> None:
+    """In Nav2's shades. A pixel is occupied if any of its cells is, so no wall is lost."""
+    step, cells = 1 + max(grid.cells.shape) // 900, grid.cells
+    for axis in range(2):
+        cells = np.maximum.reduceat(cells, np.arange(0, cells.shape[axis], step), axis)
+    low, extent = (grid.corner - origin)[:2], np.flip(cells.shape) * step * grid.resolution
+    axes = _axes_over(extent, origin, textwrap.fill(grid.message, 100))
+    shades = np.select([cells == FREE, cells == OCCUPIED], [1.0, 0.0], 0.7)
+    spans = np.column_stack([low, low + extent]).ravel()
+    axes.imshow(shades, "gray", vmin=0, vmax=1, origin="lower", extent=spans)
+    axes.autoscale(False)
+    axes.plot(*(grid.route - origin[:2]).T, ".-", color="#ff5030", lw=1.2, ms=3, label="route")
+    for name, shade in (("free", "white"), ("occupied", "black"), ("unknown", "0.7")):
+        axes.scatter([], [], 60, shade, marker="s", edgecolors="black", label=name)
+    axes.legend(loc="upper right")
     save_picture(axes, path)
 
 

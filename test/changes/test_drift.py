@@ -66,10 +66,9 @@ def test_passes_too_bare_to_recognise_are_compared_as_they_lie_with_a_warning(tm
 def test_what_shows_only_within_arms_reach_is_no_change(passes, tmp_path, monkeypatch):
     stamp, points, pose = passes[1][8]
     ghost = np.random.default_rng(0).normal([0.8, 0.7, 0, 0], 0.05, (300, 4)).astype(np.float32)
-    stores = [
-        passes[0],
-        record(tmp_path, [*passes[1][:8], (stamp, np.vstack([points, ghost]), pose)]),
-    ]
+    # The other scans look back only, or the ghost would go as a passer-by that they saw through.
+    scans = [(time, cloud[cloud[:, 0] < -2], at) for time, cloud, at in passes[1][:8]]
+    stores = [passes[0], record(tmp_path, [*scans, (stamp, np.vstack([points, ghost]), pose)])]
 
     def ghosts():
         centres = (changed.center for changed in detect_changes(stores).appeared)

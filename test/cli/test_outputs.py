@@ -1,14 +1,17 @@
 import json
 
 import laspy
+import numpy as np
 import pytest
 from click.testing import CliRunner
+from PIL import Image
 
 from optmap_ros import OptMapError
 from optmap_ros.cli.main import optmap
 from optmap_ros.sources.pcd import read_pcd
 
 pytestmark = pytest.mark.slow
+GRID_COLOURS = np.array([(179, 179, 179), (255, 80, 48)])
 
 
 def run(*words):
@@ -32,7 +35,12 @@ def test_tiles_and_a_grid(store, tmp_path):
     options = "distill", store, "-k", 3, "--ball", 0, 0, 0, 30
     count = json.loads(run(*options, "--tiles", 20, "-o", tmp_path / "tiles", "--json"))["points"]
     assert sum(len(read_pcd(tile)["x"]) for tile in tmp_path.glob("tiles/*.pcd")) == count
-    output = run(*options, "-o", tmp_path / "map.yaml")
+    flags = "--obstacle-height", 0.4, 1.5, "--preview", tmp_path / "grid.png"
+    output = run(*options[:2], *options[4:], "-o", tmp_path / "map.yaml", *flags)
+    assert "from 0.40 to 1.5 m" in output
+    colours = np.asarray(Image.open(tmp_path / "grid.png"))[..., :3].reshape(-1, 3)
+    unknown, route = ((np.abs(colours - rgb) < 3).all(axis=1).sum() for rgb in GRID_COLOURS)
+    assert unknown > 20_000 and route > 50
     assert "occupancy grid" in output and "warning" not in output
     assert (tmp_path / "map.pgm").read_bytes().startswith(b"P5")
 
