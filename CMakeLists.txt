@@ -34,6 +34,7 @@ ament_python_install_package(optmap_ros)
 
 # Plain scripts run under the shell's Python, so a virtual environment works as well.
 install(PROGRAMS
+  scripts/executables/localizer
   scripts/executables/optmap
   scripts/executables/player
   scripts/executables/recorder

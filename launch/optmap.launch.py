@@ -15,29 +15,6 @@ from optmap_ros.nodes.launching import LaunchPlan, launch_arguments
 CONFIG = Path(get_package_share_directory("optmap"), "config")
 
 
-def optmap_node(plan: LaunchPlan, name: str, **options: object) -> Node:
-    return Node(
-        package="optmap",
-        executable=name,
-        name=name,
-        namespace=plan.namespace,
-        parameters=[plan.parameter_file(name)],
-        output="screen",
-        sigterm_timeout="30",  # Time to drain a full queue.
-        **options,
-    )
-
-
-def rviz(plan: LaunchPlan) -> Node:
-    return Node(
-        package="rviz2",
-        executable="rviz2",
-        arguments=["-d", str(CONFIG / "optmap.rviz"), "-f", plan.fixed_frame()],
-        remappings=plan.remappings(CONFIG / "optmap.rviz"),
-        parameters=[plan.clock] if plan.clock else None,
-    )
-
-
 def stop_if_refused(others: list[Node], end: ProcessExited, context: LaunchContext) -> list[Action]:
     """Only this file's nodes: a launch that includes it may be driving the robot."""
     if end.returncode <= 0 or context.is_shutdown:
@@ -48,10 +25,13 @@ def stop_if_refused(others: list[Node], end: ProcessExited, context: LaunchConte
 def nodes(context: LaunchContext) -> list[Action]:
     plan = LaunchPlan(context.launch_configurations)
     plan.refuse_second_recorder()
-    readers = [optmap_node(plan, "server"), *([rviz(plan)] if plan.shows_rviz else [])]
+    readers = [Node(**plan.node_options("server"))]
+    if plan.shows_rviz:
+        readers.append(Node(**plan.rviz_options(CONFIG / "optmap.rviz")))
     actions = [*(LogInfo(msg=text) for text in plan.warnings()), *readers]
     if "recorder" in plan.nodes:
-        actions.append(optmap_node(plan, "recorder", on_exit=partial(stop_if_refused, readers)))
+        on_exit = partial(stop_if_refused, readers)
+        actions.append(Node(**plan.node_options("recorder"), on_exit=on_exit))
     return actions
 
 

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from optmap_ros.distillation.distilled_map import DistilledMap
     from optmap_ros.distillation.distiller import Distiller, distill
     from optmap_ros.distillation.query import Query
+    from optmap_ros.localization.tracking import Track, track
     from optmap_ros.outputs.omap.unpacking import UnpackedMap, unpack
     from optmap_ros.places.aligning import Alignment, align
     from optmap_ros.places.locating import Locations, locate
@@ -35,6 +36,7 @@ __all__ = [
     "Recording",
     "RejectedScanError",
     "StoreInfo",
+    "Track",
     "UnpackedMap",
     "align",
     "check",
@@ -45,6 +47,7 @@ __all__ = [
     "ingest",
     "locate",
     "redescribe",
+    "track",
     "unpack",
     "verify",
 ]
@@ -62,6 +65,7 @@ _HOMES = {
     "distillation.query": ("Query",),
     "recording.recording": ("Recording",),
     "core.settings": ("IngestSettings",),
+    "localization.tracking": ("Track", "track"),
     "outputs.omap.unpacking": ("UnpackedMap", "unpack"),
     "places.aligning": ("Alignment", "align"),
     "places.locating": ("Locations", "locate"),

@@ -16,6 +16,7 @@ from optmap_ros.cli import (
     ingest,
     locate,
     redescribe,
+    track,
     train,
     unpack,
 )
@@ -28,7 +29,7 @@ def optmap() -> None:
     """Keep a LiDAR run in a store, and distil the k scans that best represent it."""
 
 
-_ON_MAPS = (distill, unpack, changes, locate, align, evaluate)
+_ON_MAPS = (distill, unpack, changes, locate, align, track, evaluate)
 for verb in (ingest, info, check, correct, train, redescribe, *_ON_MAPS):
     optmap.add_command(verb.command)
 

@@ -51,8 +51,15 @@ def _instructions(helper: Any) -> Iterator[Any]:
         yield code.co_code, code.co_names, constants
 
 
-class _Cache(FunctionCache):  # type: ignore[misc]
+class _Cache(FunctionCache):
     """numba's own looks only at the function's file, and so misses a change in another."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except (AttributeError, ImportError):  # The index names a class that has moved since.
+            self.flush()
+            return None
 
     def _index_key(self, *arguments: Any) -> Any:
         key, parts = super()._index_key(*arguments), list(_frozen_into(self._py_func, set()))
@@ -64,7 +71,7 @@ def njit(function: Callable[..., Any] | None = None, cache: bool = False, **opti
     if function is None:
         return partial(njit, cache=cache, **options)
     compiled = numba.njit(**options)(function)
-    if cache and not numba.config.DISABLE_JIT:
+    if cache and not vars(numba.config)["DISABLE_JIT"]:
         try:
             compiled._cache = _Cache(function)
         except RuntimeError:  # Neither the package's folder nor the home can be written.

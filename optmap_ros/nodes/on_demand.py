@@ -14,8 +14,8 @@ from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.stamps import stamp_of
 from optmap_ros.distillation.distilled_map import DistilledMap
 from optmap_ros.nodes import messages
+from optmap_ros.nodes.jobs import JobQueue
 from optmap_ros.nodes.runtime import OptMapNode
-from optmap_ros.nodes.workers import Worker
 from optmap_ros.outputs.omap.pieces import Piece, pieces_of
 
 PIECES_KEPT = 400  # For sending again. Fast DDS 2.14.6 and 3.2.4 keep no more, whatever the depth.
@@ -27,10 +27,10 @@ class _OnDemand:
     """Finishes and sends what it has begun, and then takes up the newest map."""
 
     def __init__(
-        self, node: OptMapNode[Any], worker: Worker, kind: type, topic: str, depth: int
+        self, node: OptMapNode[Any], jobs: JobQueue, kind: type, topic: str, depth: int
     ) -> None:
         qos = QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        self._node, self._worker = node, worker
+        self._node, self._jobs = node, jobs
         self._publisher: Any = node.create_publisher(kind, topic, qos)
         self._newest: tuple[DistilledMap, Header] | None = None
         self._listeners: set[bytes] = set()
@@ -61,11 +61,11 @@ class _OnDemand:
 
 
 class GridPublisher(_OnDemand):
-    def __init__(self, node: OptMapNode[Any], worker: Worker) -> None:
-        super().__init__(node, worker, OccupancyGrid, "occupancy_grid", 1)
+    def __init__(self, node: OptMapNode[Any], jobs: JobQueue) -> None:
+        super().__init__(node, jobs, OccupancyGrid, "occupancy_grid", 1)
 
     async def _publish(self, result: DistilledMap, header: Header) -> None:
-        grid = await self._worker.run("occupancy_grid", lambda: result.occupancy_grid)
+        grid = await self._jobs.run("occupancy_grid", lambda: result.occupancy_grid)
         self._publisher.publish(messages.grid_message(grid, header))
         for warning in grid.warnings:
             self._node.warn(warning)
@@ -74,13 +74,13 @@ class GridPublisher(_OnDemand):
 class PackedMapPublisher(_OnDemand):
     """Sends a map from its start, for each new map and each new listener."""
 
-    def __init__(self, node: OptMapNode[Any], worker: Worker) -> None:
-        super().__init__(node, worker, PackedMapPiece, "packed_map", PIECES_KEPT)
+    def __init__(self, node: OptMapNode[Any], jobs: JobQueue) -> None:
+        super().__init__(node, jobs, PackedMapPiece, "packed_map", PIECES_KEPT)
         self._unacknowledged = 0
         self._bursts = node.every(_BURST_PERIOD, self._send_some)
 
     async def _publish(self, result: DistilledMap, header: Header) -> None:
-        packed = await self._worker.run("packed_map", lambda: result.packed)
+        packed = await self._jobs.run("packed_map", lambda: result.packed)
         self._unsent.extend(pieces_of(packed, stamp_of(header.stamp)))
         self._bursts.reset()
 

@@ -5,8 +5,8 @@ import signal
 import sys
 import time
 import traceback
-from collections.abc import Callable, Mapping
-from dataclasses import fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import Field, fields, replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -24,7 +24,7 @@ from std_msgs.msg import Header
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import user_path
 from optmap_ros.core.settings import NodeSettings, Settings, allowed_values
-from optmap_ros.nodes.workers import CancelledError, Worker
+from optmap_ros.nodes.jobs import CancelledError, JobQueue
 
 Chosen = TypeVar("Chosen", bound=Settings)
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -38,10 +38,10 @@ def optmap_home() -> Path:
 class OptMapNode(Node, Generic[Chosen]):
     """A node whose parameters are the fields of a settings class."""
 
-    def __init__(self, name: str, kind: type[Chosen]) -> None:
+    def __init__(self, name: str, kind: type[Chosen], only: Sequence["Field[Any]"] = ()) -> None:
         super().__init__(name)
         values = {}
-        for definition in fields(kind):
+        for definition in only or fields(kind):
             descriptor = ParameterDescriptor(
                 description=definition.metadata["help"],
                 additional_constraints=allowed_values(definition),
@@ -52,7 +52,7 @@ class OptMapNode(Node, Generic[Chosen]):
             values[definition.name] = parameter.value
         self.settings = kind(**values)
         self.is_finished = False
-        self.workers: list[Worker] = []
+        self.queues: list[JobQueue] = []
         self.add_on_set_parameters_callback(self._on_set_parameters)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
 
@@ -71,14 +71,14 @@ class OptMapNode(Node, Generic[Chosen]):
     def every(self, seconds: float, callback: Callable[[], Any]) -> Any:
         """By the wall clock: under use_sim_time, ROS time stands still until a bag plays.
 
-        A callback that awaits a worker holds up only its own next turn.
+        A callback that awaits a job holds up only its own next turn.
         """
         steady = Clock(clock_type=ClockType.STEADY_TIME)
         return self.create_timer(seconds, callback, MutuallyExclusiveCallbackGroup(), steady)
 
-    def new_worker(self, after: Worker | None = None) -> Worker:
-        self.workers.append(Worker(self, after))
-        return self.workers[-1]
+    def new_queue(self, after: JobQueue | None = None) -> JobQueue:
+        self.queues.append(JobQueue(self, after))
+        return self.queues[-1]
 
     def header(self, frame: str) -> Header:
         return Header(stamp=self.get_clock().now().to_msg(), frame_id=frame)
@@ -100,8 +100,8 @@ class OptMapNode(Node, Generic[Chosen]):
 
     def finish(self, spin_once: Callable[[float], None]) -> None:
         """Called once after a signal, while ROS still works."""
-        for worker in self.workers:
-            worker.close()
+        for queue in self.queues:
+            queue.close()
         deadline = time.monotonic() + _GRACE
         for _ in range(10):  # For the answers to the callers that waited.
             spin_once(0.01)
@@ -110,7 +110,7 @@ class OptMapNode(Node, Generic[Chosen]):
 
     @property
     def is_working(self) -> bool:
-        return any(worker.running or not worker.idle.is_set() for worker in self.workers)
+        return any(queue.running or not queue.idle.is_set() for queue in self.queues)
 
 
 def run(make_node: Callable[[], OptMapNode[Any]]) -> None:

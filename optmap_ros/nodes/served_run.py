@@ -7,7 +7,7 @@ from typing import Any
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.settings import ServerSettings
 from optmap_ros.distillation.distiller import Distiller
-from optmap_ros.nodes.workers import job_progress
+from optmap_ros.nodes.jobs import job_progress
 from optmap_ros.places.atlas import Atlas
 from optmap_ros.store.index import INDEX_FILE, state_of
 from optmap_ros.store.runs import served_run

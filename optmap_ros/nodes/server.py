@@ -32,12 +32,12 @@ from optmap_ros.distillation.assembly import shifted
 from optmap_ros.distillation.distilled_map import DistilledMap
 from optmap_ros.distillation.query import Query
 from optmap_ros.nodes import messages
+from optmap_ros.nodes.jobs import CancelledError, job_progress, refuse_cancelling
 from optmap_ros.nodes.local_frames import LocalFrames
 from optmap_ros.nodes.on_demand import GridPublisher, PackedMapPublisher
 from optmap_ros.nodes.requests import change_query_of, query_of
 from optmap_ros.nodes.runtime import LATCHED, OptMapNode, optmap_home, run
 from optmap_ros.nodes.served_run import ServedRun
-from optmap_ros.nodes.workers import CancelledError, job_progress, refuse_cancelling
 from optmap_ros.outputs.formats import MAP_FORMATS, format_of
 from optmap_ros.sources.point_cloud2 import decode_sweep
 from optmap_ros.warm_up import warm_up_queries
@@ -54,16 +54,16 @@ class _Made(NamedTuple):
 
 
 class Server(OptMapNode[ServerSettings]):
-    """The `async` methods run on the executor and publish. What they hand to a worker does not."""
+    """The `async` methods run on the executor and publish. The jobs that they await do not."""
 
     def __init__(self) -> None:
         super().__init__("server", ServerSettings)
         self._root = self.store_root(self.settings)
         self._output = user_path(self.settings.output_folder or optmap_home() / "maps")
         self._served = ServedRun(self._root)
-        self._requests, self._locating = self.new_worker(), self.new_worker()
-        self._upkeep = self.new_worker(after=self._requests)
-        self._unasked = self.new_worker(after=self._requests)
+        self._requests, self._locating = self.new_queue(), self.new_queue()
+        self._upkeep = self.new_queue(after=self._requests)
+        self._unasked = self.new_queue(after=self._requests)
         self._is_warm = False
         self._store_trouble, self._store_values = "", dict[str, Any](store=self._root)
         self._auto_state: object = None  # Of the store, at the last map that nobody asked for.
@@ -76,7 +76,7 @@ class Server(OptMapNode[ServerSettings]):
         self._markers = self.create_publisher(MarkerArray, "markers", LATCHED)
         self._changes = self.create_publisher(PointCloud2, "changes", LATCHED)
         self._on_demand = [
-            kind(self, self.new_worker(after=self._requests))
+            kind(self, self.new_queue(after=self._requests))
             for kind in (PackedMapPublisher, GridPublisher)
         ]
         self.create_service(Trigger, "cancel", self._cancel)
@@ -115,26 +115,26 @@ class Server(OptMapNode[ServerSettings]):
             self.get_logger().info(response.message)
             return response
 
-        group = ReentrantCallbackGroup()  # Calls wait in the worker, where they can be counted.
+        group = ReentrantCallbackGroup()  # Calls wait in the queue, where they can be counted.
         self.create_service(kind, name, answer, qos_profile=_QUEUED_CALLS, callback_group=group)
 
     def _cancel(self, request: Any, response: Any) -> Any:
-        worker = self._requests if self._requests.running else self._unasked
-        if not (job := worker.running):
+        queue = self._requests if self._requests.running else self._unasked
+        if not (job := queue.running):
             return Trigger.Response(success=False, message="no request is running")
-        if worker.cancel(job, "the request was cancelled"):
+        if queue.cancel(job, "the request was cancelled"):
             return Trigger.Response(success=True, message=f"cancelled {job}")
         return Trigger.Response(success=False, message=f"{job.name} is already saving its result")
 
     def _report(self) -> None:
-        busy = [worker for worker in self.workers if worker is not self._upkeep]
-        jobs = [worker.running for worker in busy if worker.running]
+        busy = [queue for queue in self.queues if queue is not self._upkeep]
+        jobs = [queue.running for queue in busy if queue.running]
         values = {
             **self._calls,
             **self._store_values,
             "running": "; ".join(map(str, jobs)),
             "progress": f"{jobs[0].done / max(jobs[0].total, 1):.0%}" if jobs else "",
-            "waiting": sum(worker.waiting for worker in busy),
+            "waiting": sum(queue.waiting for queue in busy),
         }
         state = f"running {jobs[0]}" if jobs else "serving" if self._is_warm else "starting"
         self.publish_diagnostics(self._store_trouble, state, values)

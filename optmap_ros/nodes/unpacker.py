@@ -27,7 +27,7 @@ class Unpacker(OptMapNode[Settings]):
         super().__init__("unpacker", Settings)
         unpack_bytes(pack(np.eye(3), 0.5, np.zeros(3), "").data)  # Compiles before pieces come.
         self._arrivals, self._shown, self._rests_until = Arrivals(), (-1, 0), 0.0
-        self._worker = self.new_worker()  # DDS drops the pieces that are not read in time.
+        self._jobs = self.new_queue()  # DDS drops the pieces that are not read in time.
         self._frames = LocalFrames(self)
         self._state, self._damage = "waiting for a map", ""
         self._map = self.create_publisher(PointCloud2, "map", LATCHED)
@@ -50,7 +50,7 @@ class Unpacker(OptMapNode[Settings]):
             return
         data, stamp = bytes(arrivals.data), messages.time_message(arrivals.stamp)
         try:
-            result = await self._worker.run("unpacking", lambda: unpack_bytes(data))
+            result = await self._jobs.run("unpacking", lambda: unpack_bytes(data))
         except TooShortError:
             return
         except OptMapError as error:

@@ -1,6 +1,6 @@
 """Threads for long work, so that a node's executor is always free to answer.
 
-A callback awaits `Worker.run`. So every ROS call stays on the executor's thread.
+A callback awaits `JobQueue.run`. So every ROS call stays on the executor's thread.
 """
 
 import queue
@@ -31,7 +31,7 @@ class Job:
     def __init__(self, name: str, work: Callable[[], Any], gives_way: Callable[[], object]) -> None:
         self.name, self.work, self.gives_way = name, work, gives_way
         self.stage, self.done, self.total = "", 0, 0
-        self.outcome = Future()
+        self.outcome: Any = Future()
         self.cancelled_because = ""
         self.is_cancellable = True
         self.lock = threading.Lock()
@@ -67,10 +67,10 @@ def refuse_cancelling() -> None:
         job.is_cancellable = False
 
 
-class Worker:
-    """Runs jobs in turn. They pause while `after` has one."""
+class JobQueue:
+    """Runs jobs in turn, on a thread of its own. They pause while `after` has one."""
 
-    def __init__(self, node: Node, after: "Worker | None" = None) -> None:
+    def __init__(self, node: Node, after: "JobQueue | None" = None) -> None:
         self._after = after
         self._jobs = deque[Job]()  # Whose callers still wait, the running one first.
         self._to_do, self._finished = queue.SimpleQueue[Job](), deque[tuple[Job, Any]]()
