@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from optmap_ros.distillation.distiller import Distiller, distill
     from optmap_ros.distillation.query import Query
     from optmap_ros.localization.tracking import Track, track
+    from optmap_ros.optimization.optimizing import Optimization, optimize
     from optmap_ros.outputs.omap.unpacking import UnpackedMap, unpack
     from optmap_ros.places.aligning import Alignment, align
     from optmap_ros.places.locating import Locations, locate
@@ -32,6 +33,7 @@ __all__ = [
     "IngestSettings",
     "Locations",
     "OptMapError",
+    "Optimization",
     "Query",
     "Recording",
     "RejectedScanError",
@@ -46,6 +48,7 @@ __all__ = [
     "info",
     "ingest",
     "locate",
+    "optimize",
     "redescribe",
     "track",
     "unpack",
@@ -66,6 +69,7 @@ _HOMES = {
     "recording.recording": ("Recording",),
     "core.settings": ("IngestSettings",),
     "localization.tracking": ("Track", "track"),
+    "optimization.optimizing": ("Optimization", "optimize"),
     "outputs.omap.unpacking": ("UnpackedMap", "unpack"),
     "places.aligning": ("Alignment", "align"),
     "places.locating": ("Locations", "locate"),

@@ -55,11 +55,13 @@ def warm_up_queries() -> None:
 
 
 def warm_up_locating() -> None:
+    from optmap_ros.graph.chains import predict
     from optmap_ros.matching.view import View
     from optmap_ros.places.verification import Place
 
     view = View(np.random.default_rng(0).uniform(-3, 3, (2000, 4)).astype(np.float32))
     Place([(view, np.eye(4))], view.tolerance).verify(view, np.eye(4))
+    predict(0, np.array([0]), np.array([1]), np.eye(4)[None], np.ones((1, 2)))
 
 
 if __name__ == "__main__":

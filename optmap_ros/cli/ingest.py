@@ -34,6 +34,7 @@ source_options = together(
 @click.argument("source", type=PATH)
 @click.option("--store", type=PATH, required=True, help="The folder to make, or to carry on.")
 @source_options
+@click.option("--optimize", is_flag=True, help="Then close the loops and level the map.")
 @json_option
 def command(source: Path, store: Path, as_json: bool, **options: Any) -> int:
     """Fill a store from a bag or a folder of scans. Run it again to resume."""

@@ -62,6 +62,11 @@ def step_of(poses: Array) -> Array:
     return np.concatenate([turns, poses[..., :3, 3]], axis=-1)
 
 
+def rigid(poses: Array) -> Array:
+    """Exactly so. Rounding errors grow with each `invert` in a chain of estimates."""
+    return pose_from_step(step_of(poses))
+
+
 def parse_pose(text: str, name: str) -> Array:
     """A pose typed as 'x y z roll pitch yaw' or 'x y z qx qy qz qw'."""
     try:

@@ -64,11 +64,16 @@ def turn_upright(up: Array) -> Array:
     )
 
 
-def levelling(points: Array) -> Array:
-    """The 3 x 3 rotation that levels a thinned sensor-frame scan, tilted by up to about 40°."""
-    patches = [flat_patches(points, size) for size in _PATCHES]
-    planes, weights = map(np.concatenate, zip(*patches, strict=True))
-    normals, turn = planes[:, NORMAL].copy(), np.eye(3)
+def level_normals(normals: Array, weights: Array) -> Array:
+    """The 3 x 3 rotation, of up to about 40°, that makes the most of them floors or walls."""
+    normals, turn = np.ascontiguousarray(normals), np.eye(3)
     for width in _WIDTHS:
         turn = turn_upright(np.array([*_leaning(normals, weights, turn, width), 1.0]) @ turn)
     return turn
+
+
+def levelling(points: Array) -> Array:
+    """The 3 x 3 rotation that levels a thinned sensor-frame scan."""
+    patches = [flat_patches(points, size) for size in _PATCHES]
+    planes, weights = map(np.concatenate, zip(*patches, strict=True))
+    return level_normals(planes[:, NORMAL], weights)

@@ -7,7 +7,7 @@ import small_gicp
 from scipy.linalg import eigh
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.geometry import LEVER, invert, pose_from_step, step_of, transform
+from optmap_ros.core.geometry import LEVER, invert, pose_from_step, rigid, step_of, transform
 from optmap_ros.core.planes import BREADTH, CENTRE, LENGTH, NORMAL, THICKNESS, WEIGHT, fit_planes
 from optmap_ros.matching.submap import NEIGHBOURS, Submap
 
@@ -95,7 +95,7 @@ def register(scan: Array, submap: Submap, guess: Array, reach: float = 1.0) -> R
     shares, motions = eigh((jacobians.T * weights) @ jacobians, displacement)
     axes, is_pinned = displacement @ motions, shares >= DEGENERATE
     strayed = axes[:, ~is_pinned].T @ step_of(invert(pose) @ start)
-    pose = submap.origin @ pose @ pose_from_step(motions[:, ~is_pinned] @ strayed)
+    pose = rigid(submap.origin @ pose @ pose_from_step(motions[:, ~is_pinned] @ strayed))
     residual = float(np.sqrt(weights @ residuals**2 / matched))
     scale = min(_INDEPENDENT_POINTS / matched, 1) / max(residual, _LEAST_RESIDUAL) ** 2
     information = scale * (axes * (shares * is_pinned)) @ axes.T

@@ -1,6 +1,5 @@
 """A store's trusted scans, to be looked up by their looks or by their place."""
 
-from collections import OrderedDict
 from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
@@ -8,19 +7,19 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.descriptors import directions, spreads
-from optmap_ros.core.errors import DamagedScanError, OptMapError
+from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.geometry import transform
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.descriptor.weights import included_weights
 from optmap_ros.matching.view import View
 from optmap_ros.places.verification import Place
+from optmap_ros.places.views import Views
 from optmap_ros.select.spacing import evenly_spaced, metres_moved
 from optmap_ros.store.catalog import Catalog
 
 if TYPE_CHECKING:
     from optmap_ros.descriptor.describer import Describer
 
-_VIEWS_KEPT = 64
 _SURROUNDING = 5  # Scans.
 _STOREY = np.array([1.0, 1.0, 3.0])  # The floor above is near, and yet another place.
 
@@ -51,7 +50,7 @@ class Atlas:
 
     def __init__(self, catalog: Catalog, progress: Progress = silently) -> None:
         self.catalog, self.folder, self._progress = catalog, catalog.sources[0].folder, progress
-        self._views = OrderedDict[bytes, View]()  # By block, as rows change with the store.
+        self._views = Views()
         self._described_anew: dict[bytes, Array] = {}
         self.update()
 
@@ -92,14 +91,7 @@ class Atlas:
 
     def view(self, row: int) -> View | None:
         """None if the scan is damaged."""
-        key = self._key(row)
-        try:
-            self._views[key] = view = self._views.pop(key, None) or View(self.catalog.points(row))
-        except DamagedScanError:
-            return None
-        if len(self._views) > _VIEWS_KEPT:
-            self._views.popitem(last=False)
-        return view
+        return self._views.get(self._key(row), lambda: self.catalog.points(row))
 
     def _along_route(self, rows: Array, count: int) -> Array:
         steps = np.minimum(metres_moved(self.catalog.positions[rows]), 10.0) + 0.01

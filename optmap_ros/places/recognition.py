@@ -1,24 +1,45 @@
-"""Where in an atlas a scan was taken. Descriptors propose, and registration decides."""
+"""Where a scan was taken. Descriptors propose places, and registration decides."""
 
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.geometry import separation
+from optmap_ros.core.geometry import invert, separation
 from optmap_ros.matching.birds_eye import BirdsEyeSearch
 from optmap_ros.matching.view import View
 from optmap_ros.places.atlas import Atlas
-from optmap_ros.places.verification import Hypothesis
+from optmap_ros.places.verification import Hypothesis, Place
 
-_CANDIDATES, _GUESSES_EACH, _VERIFIED = 10, 3, 5
+_CANDIDATES, _MORE_CANDIDATES = 10, 20  # The second lot is tried where the first gives no good fit.
+_GUESSES_EACH, _VERIFIED = 3, 5
+# Bird's-eye scores. On the real runs and their variants no right place scored under 0.15, and no
+# rival that mattered under 0.7 of the best guess.
+_HOPELESS, _OUTCLASSED = 0.12, 0.55
 _SAME_PLACE = 1.5  # Metres, as `separation` gives them.
 _AS_GOOD = 0.85  # Of the best overlap.
 _RULED_OUT = 0.35  # The conflict from which a pose is no sign that the scene repeats itself.
 _NARROW = 0.7  # The length of a gaze that spans about 160°.
-_RIVALRY, _FORGIVEN = (0.4, 0.6, 0.8), (0.25, 0.012, 0.002)
+# Few points fit a wrong place by luck: the overlap asked rises by this over the root of their
+# number, less what 1,400 would give. The wrong places of the real runs' variants had under 0.7.
+_LUCK, _USUAL_LUCK = 1.5, 0.04
+_FIRM = 0.12  # Overlap above the least, short of which less conflict is forgiven.
+_STRICT = 0.002  # Conflict that is always forgiven. Simulated twin floors differ by 0.003 and more.
+_RIVALRY, _FORGIVEN = (0.4, 0.6, 0.8), (0.25, 0.01, 0.0)  # A rival's overlap, over the best.
+# On the real runs a revisit conflicts up to three times as much as the stored scans do among
+# themselves, and hku_avia's twin wing eight times or more.
+_TIMES_USUAL = 4.0
+
+
+class Candidate(NamedTuple):
+    view: View
+    pose: Array
+    around: Callable[[Array], Place | None]  # The scans round a pose near it.
+    turn: float = np.pi  # Radians by which the scan's heading may differ from the frame's.
 
 
 class Recognition(NamedTuple):
@@ -28,58 +49,96 @@ class Recognition(NamedTuple):
     look_alike: Array | None = None  # The pose that would do, but for its conflict.
 
 
-def _verified(atlas: Atlas, view: View, guesses: list[Array]) -> list[Hypothesis]:
-    """The first few guesses that lie apart from the earlier ones, and from where those led."""
-    tried, found = list[Array](), list[Hypothesis]()
-    for guess in guesses:
-        gaps = separation(guess, np.reshape(tried, (-1, 4, 4)), view.reach / 2)
-        is_new = not (gaps < max(2.5 * view.cell, _SAME_PLACE)).any()
-        if len(found) < _VERIFIED and is_new and (place := atlas.around(view, guess)):
-            found.append(place.verify(view, guess))
-            tried += [guess, found[-1].fit.pose]
-    return found
+class _Search:
+    """The hypotheses for one view, best first."""
 
+    def __init__(self, view: View) -> None:
+        self._view, self._birds_eye = view, BirdsEyeSearch(view)
+        self._tried, self._best_score, self.found = list[Array](), 0.0, list[Hypothesis]()
 
-def _hypotheses(atlas: Atlas, view: View) -> list[Hypothesis]:
-    """Best first. A candidate's lesser guesses show whether the scene repeats itself."""
-    with ThreadPoolExecutor(2) as threads:
-        search = threads.submit(BirdsEyeSearch, view)
-        alike = atlas.alike(view, _CANDIDATES)
-        others = {row: other for row in alike if (other := atlas.view(row))}
-        found = threads.map(partial(search.result().guesses, count=_GUESSES_EACH), others.values())
-        guesses = [
-            (score, atlas.catalog.poses[row] @ pose)
-            for row, of_row in zip(others, found, strict=True)
-            for score, pose in of_row
+    def add(self, candidates: Sequence[Candidate]) -> None:
+        """A candidate's lesser guesses show whether the scene repeats itself."""
+
+        def search(other: Candidate) -> list[tuple[float, Array, Candidate]]:
+            found = self._birds_eye.guesses(
+                other.view, _GUESSES_EACH, invert(other.pose), other.turn
+            )
+            return [(score, other.pose @ pose, other) for score, pose in found]
+
+        guesses = search(candidates[0]) if candidates else []  # It makes what the others share.
+        with ThreadPoolExecutor(2) as threads:
+            guesses += chain.from_iterable(threads.map(search, candidates[1:]))
+        # A later lot is verified only if it promises more than the first did.
+        if not guesses or (best := max(g[0] for g in guesses)) < max(self._best_score, _HOPELESS):
+            return
+        self._best_score, enough, view = best, len(self.found) + _VERIFIED, self._view
+        for score, guess, candidate in sorted(guesses, key=lambda guess: -guess[0]):
+            if len(self.found) == enough or score < _OUTCLASSED * best:
+                break
+            gaps = separation(guess, np.reshape(self._tried, (-1, 4, 4)), view.reach / 2)
+            is_new = not (gaps < max(2.5 * view.cell, _SAME_PLACE)).any()
+            if is_new and (place := candidate.around(guess)):
+                self.found.append(place.verify(view, guess))
+                self._tried += [guess, self.found[-1].fit.pose]
+        self.found.sort(key=lambda found: -found.overlap)
+
+    def verdict(self, least_overlap: float, reach: float = np.inf) -> Recognition:
+        least_overlap += max(_LUCK / np.sqrt(self._view.upright.sum()) - _USUAL_LUCK, 0)
+        if not self.found or self.found[0].overlap < least_overlap:
+            return Recognition(None, self.found[0].overlap if self.found else 0.0, "no place fits")
+        best, *others = self.found
+        rivals = [
+            o for o in others if _SAME_PLACE < separation(o.fit.pose, best.fit.pose) < 2 * reach
         ]
-    ranked = [guess for _, guess in sorted(guesses, key=lambda guess: -guess[0])]
-    return sorted(_verified(atlas, view, ranked), key=lambda found: -found.overlap)
+        if best.fit.is_degenerate:
+            return Recognition(None, best.overlap, "the scan could slide along, as in a corridor")
+        if rivals and rivals[0].overlap > _AS_GOOD * best.overlap:
+            metres = np.linalg.norm((rivals[0].fit.pose - best.fit.pose)[:3, 3])
+            return Recognition(
+                None, best.overlap, f"two poses fit about as well, {metres:.1f} m apart"
+            )
+        firmness = min((best.overlap - least_overlap) / _FIRM, 1)
+        if best.conflict > _STRICT + firmness * _conflict_forgiven(self._view, best, rivals):
+            cause = "the best place differs from the scan: it has changed, or only looks alike"
+            return Recognition(None, best.overlap, cause, best.fit.pose)
+        return Recognition(best.fit.pose, best.overlap)
 
 
 def _conflict_forgiven(view: View, best: Hypothesis, rivals: list[Hypothesis]) -> float:
     """Traffic and moved furniture conflict, but so does a twin of the true place.
 
-    Twins are to be feared indoors, where another pose half fits, and in a narrow view.
+    Twins are to be feared indoors, where another pose half fits, and in a narrow view. There,
+    little more is forgiven than the stored scans show among themselves.
     """
     rivalry = max((r.overlap / best.overlap for r in rivals if r.conflict < _RULED_OUT), default=0)
     fears_twins = view.is_indoors or np.linalg.norm(view.gaze) > _NARROW
-    return float(np.interp(1 if fears_twins else rivalry, _RIVALRY, _FORGIVEN))
+    forgiven = float(np.interp(1 if fears_twins else rivalry, _RIVALRY, _FORGIVEN))
+    return forgiven + _TIMES_USUAL * best.place.usual_conflict()
+
+
+def recognise_among(
+    view: View, candidates: Sequence[Candidate], least_overlap: float, reach: float
+) -> Recognition:
+    """For a view that is not bare, and is known to be within `reach` metres of some pose."""
+    if not candidates:
+        return Recognition(None, 0.0, "no place fits")
+    search = _Search(view)
+    search.add(candidates)
+    return search.verdict(least_overlap, reach)
 
 
 def recognise(atlas: Atlas, view: View, least_overlap: float = 0.6) -> Recognition:
+    """Anywhere in a store."""
     if view.is_bare:
         return Recognition(None, 0.0, "the scan shows too little that stands upright")
-    found = _hypotheses(atlas, view)
-    if not found or found[0].overlap < least_overlap:
-        return Recognition(None, found[0].overlap if found else 0.0, "no place fits")
-    best, *others = found
-    rivals = [other for other in others if separation(other.fit.pose, best.fit.pose) > _SAME_PLACE]
-    if best.fit.is_degenerate:
-        return Recognition(None, best.overlap, "the scan could slide along, as in a corridor")
-    if rivals and rivals[0].overlap > _AS_GOOD * best.overlap:
-        metres = np.linalg.norm((rivals[0].fit.pose - best.fit.pose)[:3, 3])
-        return Recognition(None, best.overlap, f"two poses fit about as well, {metres:.1f} m apart")
-    if best.conflict > _conflict_forgiven(view, best, rivals):
-        cause = "the best place differs from the scan: it has changed, or only looks alike"
-        return Recognition(None, best.overlap, cause, best.fit.pose)
-    return Recognition(best.fit.pose, best.overlap)
+    search, around = _Search(view), partial(atlas.around, view)
+    for rows in np.split(atlas.alike(view, _CANDIDATES + _MORE_CANDIDATES), [_CANDIDATES]):
+        poses = atlas.catalog.poses
+        search.add(
+            [Candidate(seen, poses[row], around) for row in rows if (seen := atlas.view(row))]
+        )
+        if (
+            found := search.verdict(least_overlap)
+        ).pose is not None or found.look_alike is not None:
+            break
+    return found

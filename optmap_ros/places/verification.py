@@ -1,6 +1,7 @@
 """Geometric verification: how well a scan fits the scans round a pose that is proposed for it."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,18 @@ from optmap_ros.matching.registration import Registration, register
 from optmap_ros.matching.submap import Submap
 from optmap_ros.matching.view import View
 
-_SUBMAP_POINTS, _REGISTERED, _PROBES = 12_000, 750, 1500
+_SUBMAP_POINTS, _REGISTERED, _PROBES = 10_000, 900, 1500
 _SEEN_THROUGH = (0.5, 1.5)  # The margin and gap of `Rays.passed`, in metres.
 
 
-class Hypothesis(NamedTuple):
-    fit: Registration
-    overlap: float  # The inlier ratio of the scan's upright points.
-    conflict: float  # Upright points that either side saw through, for each that agrees.
+def _seen_through(first: View, first_pose: Array, second: View, second_pose: Array) -> float:
+    """The mean share of either scan's upright points that the other's rays passed."""
+    to_first = invert(first_pose) @ second_pose
+    passed = [
+        other.free_space.passed(own.points[own.upright][:_PROBES], pose, *_SEEN_THROUGH)
+        for own, other, pose in ((second, first, to_first), (first, second, invert(to_first)))
+    ]
+    return float(np.mean([each.sum() / max(len(each), 1) for each in passed]))
 
 
 class Place:
@@ -31,17 +36,27 @@ class Place:
     def overlap(self, view: View, pose: Array) -> float:
         return float(self.submap.inliers(view.points[view.upright][:_PROBES], pose).mean())
 
-    def verify(self, view: View, guess: Array) -> Hypothesis:
+    def conflict(self, view: View, pose: Array) -> float:
+        """Upright points that a scan and the nearest one saw through, for each that agrees."""
+        return _seen_through(*self.scans[0], view, pose) / max(self.overlap(view, pose), 0.01)
+
+    def usual_conflict(self) -> float:
+        """The most that its own scans show, from passers-by, leaves, glass and sparse rays."""
+        return max((_seen_through(*a, *b) for a, b in pairwise(self.scans)), default=0.0)
+
+    def register(self, view: View, guess: Array) -> Registration:
         """From within about a pixel of the bird's-eye view, and a few degrees."""
-        fit = register(view.sample(_REGISTERED), self.submap, guess, 1.5 * view.cell + 0.2)
-        nearest, its_pose = self.scans[0]
-        to_nearest, overlap = invert(its_pose) @ fit.pose, self.overlap(view, fit.pose)
-        passed = [
-            other.free_space.passed(own.points[own.upright][:_PROBES], pose, *_SEEN_THROUGH)
-            for own, other, pose in (
-                (view, nearest, to_nearest),
-                (nearest, view, invert(to_nearest)),
-            )
-        ]
-        conflict = np.mean([each.sum() / max(len(each), 1) for each in passed])
-        return Hypothesis(fit, overlap, float(conflict / max(overlap, 0.01)))
+        return register(view.sample(_REGISTERED), self.submap, guess, 1.5 * view.cell + 0.2)
+
+    def verify(self, view: View, guess: Array) -> "Hypothesis":
+        fit = self.register(view, guess)
+        overlap = self.overlap(view, fit.pose)
+        conflict = _seen_through(*self.scans[0], view, fit.pose) / max(overlap, 0.01)
+        return Hypothesis(fit, overlap, conflict, self)
+
+
+class Hypothesis(NamedTuple):
+    fit: Registration
+    overlap: float  # The inlier ratio of the scan's upright points.
+    conflict: float
+    place: Place

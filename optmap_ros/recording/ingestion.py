@@ -4,12 +4,16 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import PathLike, user_path
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.stamps import SECOND, show_span
+from optmap_ros.optimization.optimizer import Optimizer
+from optmap_ros.optimization.optimizing import optimize_folder
+from optmap_ros.optimization.survey import survey
 from optmap_ros.recording.input_files import open_input
 from optmap_ros.recording.maintenance import settle, warnings_on
 from optmap_ros.recording.runs import Runs
@@ -57,6 +61,18 @@ def _nothing_stored(tally: Tally, chosen: Interpretation) -> OptMapError:
     )
 
 
+def _optimize_or_survey(
+    folder: Path, optimize: bool, report: IngestReport, progress: Progress
+) -> None:
+    summary = info(folder)
+    if optimize and summary.suspect < summary.scans:
+        result = optimize_folder(folder, Optimizer(), progress)
+        report.notes += [result.headline, *result.notes]
+        report.warnings += result.warnings
+    else:
+        report.warnings += [finding.cause for finding in survey(folder)]
+
+
 def ingest(
     source: PathLike,
     store: PathLike,
@@ -69,10 +85,12 @@ def ingest(
     odometry: str | None = None,
     progress: Progress = silently,
     should_stop: Callable[[], bool] = lambda: False,
+    optimize: bool = False,
     **settings: Any,
 ) -> IngestReport:
     """Store the scans that the store lacks. `settings` are the fields of `IngestSettings`.
 
+    With `optimize`, it then closes the loops and levels the map; without, it warns if they need it.
     Files that cannot be read do not stop it; the report lists them. Raises if no scan is usable.
     """
     report = IngestReport(str(user_path(store)))
@@ -99,8 +117,6 @@ def ingest(
             if tally.repaired:
                 tally.say(f"repaired the points of {tally.repaired:,} damaged scans")
             settle(runs.recording.writer, progress)
-    if not report.interrupted:
-        runs.recording.prepare_for_readers()
     report.stored, report.already_stored = tally.stored, tally.resumed
     report.skipped, report.unreadable = tally.dropped, tally.unreadable
     report.notes = [*opened.notes, *tally.notes, *_skips(tally)]
@@ -112,4 +128,8 @@ def ingest(
     for folder in runs.folders:
         report.suspect += info(folder).suspect
         report.warnings += warnings_on(folder)
+        if not report.interrupted:
+            _optimize_or_survey(folder, optimize, report, progress)
+    if not report.interrupted:
+        runs.recording.prepare_for_readers()
     return report

@@ -6,6 +6,7 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert
+from optmap_ros.core.limits import DESCRIPTOR_SIZE
 from optmap_ros.store import codec
 from optmap_ros.store.corrections import unoptimized_poses
 from optmap_ros.store.doubts import suspects
@@ -50,6 +51,14 @@ class StoredScans:
     @property
     def suspect(self) -> Array:
         return suspects(self.meta, self.stamps, self.sensors)
+
+    def descriptors(self, rows: Array) -> Array:
+        """Of rows whose count is not 0; zero where thinning has given one up since."""
+        wanted = dict.fromkeys(self.ids[rows].tolist(), bytes(4 * DESCRIPTOR_SIZE))
+        with snapshot(self.folder) as index:
+            found = index.execute("SELECT id, descriptor FROM descriptors")
+            wanted.update(row for row in found if row[0] in wanted)
+        return np.frombuffer(b"".join(wanted.values()), "<f4").reshape(-1, DESCRIPTOR_SIZE)
 
     def points(self, row: int) -> Array:
         """Of a row whose count is not 0. Raises DamagedScanError."""

@@ -15,6 +15,7 @@ from optmap_ros.core.geometry import transform
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.core.voxel_grid import voxel_filter
+from optmap_ros.optimization.survey import survey
 from optmap_ros.recording.checking.checker import Checker
 from optmap_ros.recording.checking.diagnosis import BASELINE
 from optmap_ros.recording.checking.odometry_monitor import NewRun
@@ -131,6 +132,7 @@ def check(store: PathLike, *, run: int = 0, progress: Progress = silently) -> Ch
     if damage:  # Not marked: its poses are sound, and a repair must leave no trace.
         lost = [stored.stamps[row] for row, _ in damaged_rows(stored, range(len(stored)))]
         doubts = [Doubt(int(min(lost, default=0)), int(max(lost, default=0)), damage), *doubts]
+    doubts = doubts + survey(folder)
     problems = [
         {"start": d.start / SECOND, "end": d.end / SECOND, "cause": d.cause} for d in doubts
     ]

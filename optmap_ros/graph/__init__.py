@@ -1,0 +1,1 @@
+"""Pose graphs: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Closing a run's loops and levelling its frame."""
