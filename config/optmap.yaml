@@ -61,7 +61,7 @@
 
     # ---- Server ----
     # The method of a request that names none. One of optmap, coverage, paper, sieve, greedy, ebc,
-    # descriptor-coverage, random, even-metres, farthest-point, even-descriptor. Live.
+    # descriptor-coverage, random, even-metres, farthest-point, even-descriptor, localization. Live.
     method: "optmap"
     # The voxel size of a request that gives none, in m. 0: no filter. Live.
     voxel_size: 0.0
@@ -83,7 +83,7 @@
     erase: ""
     # The run to serve, from 1 or back from -1. 0: as `follow` says. Live.
     run: 0
-    # Publish a map of this many scans as the store grows. 0: only on a call. Live.
+    # Scans in a map published as the store grows. -1: enough to localise. 0: only on a call. Live.
     auto_k: 0
     # The least time between those maps, in s. Live.
     auto_period: 5.0

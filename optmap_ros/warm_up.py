@@ -48,7 +48,7 @@ def warm_up_queries() -> None:
                     ScanRecord(stamp * 10**9, np.eye(4), _scan(rng), descriptor, 1, 1, True)
                 )
             writer.commit()
-        for method in ("optmap", "coverage", "paper", "sieve"):
+        for method in ("optmap", "coverage", "paper", "sieve", "localization"):
             distill(folder, 2, method=method, voxel_size=0.5, **everywhere)  # type: ignore[arg-type]
         distill(folder, max_bytes=10_000)
         detect_changes(folder, (0, 3), (4, 7), **everywhere)  # type: ignore[arg-type]

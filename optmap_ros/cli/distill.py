@@ -52,7 +52,7 @@ def _format(output: Path | None, tiles: float | None) -> str:
 
 @click.command("distill")
 @click.argument("stores", metavar="STORE...", type=PATH, nargs=-1, required=True)
-@click.option("-k", default=0, help="How many scans.")
+@click.option("-k", default=0, help="How many scans. Left out: as few as localise the whole route.")
 @click.option("--max-bytes", default=0, help="In place of k: the best map of at most this size.")
 @click.option("--min-coverage", default=0.0, help="In place of k: the share to cover, up to 1.")
 @click.option("--method", default=METHOD_NAMES[0], help=", ".join(METHOD_NAMES) + ".")

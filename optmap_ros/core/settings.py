@@ -15,7 +15,7 @@ from optmap_ros.core.presets import PRESETS
 
 METHOD_NAMES = (
     *("optmap", "coverage", "paper", "sieve", "greedy", "ebc", "descriptor-coverage"),
-    *("random", "even-metres", "farthest-point", "even-descriptor"),
+    *("random", "even-metres", "farthest-point", "even-descriptor", "localization"),
 )
 MAX_POSE_GAP = 2.0
 _LISTS = (list, tuple, array, np.ndarray)
@@ -257,8 +257,8 @@ class ServerSettings(MapSettings, NodeSettings):
     )
     auto_k: int = setting(
         0,
-        "Publish a map of this many scans as the store grows. 0: only on a call.",
-        (0, 10**6),
+        "Scans in a map published as the store grows. -1: enough to localise. 0: only on a call.",
+        (-1, 10**6),
         live=True,
     )
     auto_period: float = setting(

@@ -17,6 +17,11 @@ SAMPLES_PER_SCAN = 2048
 HASH_RANGE = 2**32
 # Steps of a low-discrepancy lattice: samples spread over a surface more evenly than random ones.
 _STEP_X, _STEP_Y, _STEP_Z = 0xD1B54A33, 0xABC98389, 0x8CB92BA7
+# The three shortest moves, in voxels, that leave a hash as it is. They span all such moves.
+_PERIODS = np.array([[-849, -1009, 132], [961, -285, 926], [1074, -1745, -1435]])
+# How much of each period, in 2**-32, lies between voxels whose hashes differ by 1.
+_PHASES = np.rint(np.linalg.inv(_PERIODS)[0] * HASH_RANGE).astype(np.int64)
+_PHASES = _PHASES * pow(_STEP_X, -1, HASH_RANGE) % HASH_RANGE
 _SCATTER = 0x9E3779B1
 # The hashes that a query may cut the samples at, eight to each doubling. Every scan's place for
 # each is looked up once, as searching at query time would miss the cache at every step.
@@ -61,6 +66,19 @@ def sample_voxels(points: Array, pose: Array) -> VoxelSample:
     hashes = np.sort(_voxel_hashes(points.ravel(), to_grid))
     distinct = hashes[np.append(True, hashes[1:] != hashes[:-1])]
     return VoxelSample(len(distinct), distinct[:SAMPLES_PER_SCAN])
+
+
+@njit(cache=True, nogil=True)
+def voxel_offsets(hashes: Array, position: Array) -> Array:
+    """Rows of x, y and z: each voxel's place from the position's, in voxels, if within 300 m."""
+    x, y, z = np.floor(position / VOXEL_SIZE).astype(np.int64)
+    own, offsets = x * _STEP_X + y * _STEP_Y + z * _STEP_Z, np.zeros((3, len(hashes)), np.float32)
+    for period in range(3):
+        for i in range(len(hashes)):
+            share = np.int32((np.int64(hashes[i]) - own) * _PHASES[period]) / HASH_RANGE
+            for axis in range(3):
+                offsets[axis, i] += share * _PERIODS[period, axis]
+    return offsets
 
 
 @njit(cache=True, nogil=True)

@@ -130,19 +130,24 @@ class _Survey:
             self._grid.add(cloud)
 
 
-def for_bytes(problem: Problem, assembler: Assembler, query: Query, progress: Progress) -> Budgeted:
-    """The scans, and about the voxel size, of the best map that fits.
-
-    Scans are read in order of the coverage that they add. Each round makes the voxels coarser,
-    and reading stops once a round adds little surface at that size.
-    """
+def by_coverage(problem: Problem, assembler: Assembler, query: Query) -> Array:
+    """The scans that a budget in bytes may read, in order of the coverage that they add."""
     everything = plain_bytes(int(assembler.catalog.counts[problem.rows].sum()), "las", "")
     pool = problem.rows if everything <= query.max_bytes else problem.pool(_CANDIDATES)
     order = problem.coverage.greedy(pool, min(problem.k, len(pool)))
-    if query.min_coverage:
-        order = _shortest_reaching(problem, order, query.min_coverage)
+    return _shortest_reaching(problem, order, query.min_coverage) if query.min_coverage else order
+
+
+def for_bytes(
+    order: Array, needs_all: bool, assembler: Assembler, query: Query, progress: Progress
+) -> Budgeted:
+    """The scans, and about the voxel size, of the best map that fits.
+
+    Each round of reading makes the voxels coarser. Unless it `needs_all` the scans, it stops once a
+    round adds little surface at that size.
+    """
     # The order knows nothing of boxes that cut, so there a poor round says nothing of the next.
-    may_stop = not assembler.cuts and not query.min_coverage
+    may_stop = not assembler.cuts and not needs_all
     merges = query.format == "omap" and not (query.refine or query.remove_moving)
     merges &= assembler.catalog.counts[order].sum() > FEW_POINTS
     survey, round_end = _Survey(assembler, query, merges), _FIRST_ROUND
@@ -160,7 +165,7 @@ def for_bytes(problem: Problem, assembler: Assembler, query: Query, progress: Pr
             round_end += max(_FIRST_ROUND, read // 2)
             if survey.merge:
                 survey.merge.coarsen(survey.voxel_size)
-    rows = order if query.min_coverage or not survey.rows else np.array(survey.rows)
+    rows = order if needs_all or not survey.rows else np.array(survey.rows)
     if survey.merge and survey.rows and survey.merge.cell * _FINER <= survey.voxel_size:
         return Budgeted(rows, survey.voxel_size, survey.merge.grid.points())
     return Budgeted(rows, survey.voxel_size)

@@ -11,6 +11,7 @@ from optmap_ros.core.files import PathLike, new_file, new_folder, user_path
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.distillation.export import export_store, represented_weights
+from optmap_ros.distillation.notes import on_the_route
 from optmap_ros.distillation.query import Query
 from optmap_ros.outputs.cloud_files import write_cloud, write_tum
 from optmap_ros.outputs.formats import format_of, write_points
@@ -19,6 +20,7 @@ from optmap_ros.outputs.omap.packing import DEFAULT_VOXEL_SIZE, pack
 from optmap_ros.outputs.preview import draw_grid, draw_map
 from optmap_ros.outputs.tiles import write_tiles
 from optmap_ros.select.problem import GroundSet
+from optmap_ros.select.route import Stretch
 from optmap_ros.store.catalog import Catalog
 
 
@@ -42,6 +44,7 @@ class DistilledMap:
     _make_points: Callable[[], Array] = field(repr=False)
     _make_grid: Callable[[], OccupancyGrid] = field(repr=False)
     _progress: Progress = field(repr=False, default=silently)
+    _stretch: Stretch = field(repr=False, default=Stretch(0.0, np.empty(0, int)))
     # Not `cached_property`, whose one lock before Python 3.12 makes a map wait for another's.
     _made: dict[str, Any] = field(repr=False, default_factory=dict)
     warnings: list[str] = field(default_factory=list, kw_only=True)  # What puts the map in doubt.
@@ -65,6 +68,11 @@ class DistilledMap:
         return self._poses
 
     @property
+    def worst_stretch(self) -> float:
+        """Metres: the longest stretch of the route that overlaps the map too little to localise."""
+        return self._stretch.metres
+
+    @property
     def headline(self) -> str:
         return (
             f"{len(self._rows):,} of {len(self._catalog):,} scans, {len(self.points):,} points, "
@@ -73,8 +81,9 @@ class DistilledMap:
 
     @property
     def message(self) -> str:
+        route = on_the_route(self._catalog.positions, self._stretch)
         return "; ".join(
-            [self.headline, *self.notes, *(f"warning: {text}" for text in self.warnings)]
+            [self.headline, route, *self.notes, *(f"warning: {text}" for text in self.warnings)]
         )
 
     def scans(self) -> Iterator[Array]:
@@ -86,6 +95,7 @@ class DistilledMap:
             "stamps",
             "value",
             "coverage",
+            "worst_stretch",
             "select_ms",
             "load_ms",
             "method",
@@ -183,5 +193,5 @@ class DistilledMap:
             return
         positions, source_of = self._catalog.positions - self.origin, self._catalog.source_of
         routes = [positions[source_of == source] for source in np.unique(source_of)]
-        chosen = positions[self._rows]
-        draw_map(user_path(path), self.points, routes, chosen, self.origin, self.headline)
+        chosen, worst = positions[self._rows], (positions[self._stretch.rows], self.worst_stretch)
+        draw_map(user_path(path), self.points, routes, chosen, worst, self.origin, self.headline)

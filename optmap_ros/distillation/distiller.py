@@ -120,13 +120,13 @@ class Distiller:
         return DistilledMap(
             points=fitted.points,
             origin=origin,
-            method="coverage" if query.has_budget else query.method,
+            method=choice.method,
             value=choice.value,
             coverage=choice.coverage,
             select_ms=1000 * (chosen_at - started),
             load_ms=1000 * (time.perf_counter() - chosen_at),
             notes=[
-                *notes.on_the_query(query, len(rows), choice.coverage),
+                *notes.on_the_query(query, len(rows), choice),
                 *notes.on_the_stores(catalog, origin),
                 *self.run_notes,
                 *(link.headline for link in self._links),
@@ -148,6 +148,7 @@ class Distiller:
             _make_points=lambda: make()[1].points,
             _make_grid=partial(occupancy_grid, assembler, rows, query, progress),
             _progress=progress,
+            _stretch=choice.worst_stretch,
         )
 
 

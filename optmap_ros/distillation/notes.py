@@ -6,19 +6,31 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.stamps import show
+from optmap_ros.distillation.choice import Choice
 from optmap_ros.distillation.eligibility import rows_within
 from optmap_ros.distillation.query import Query
+from optmap_ros.select.route import Stretch
 from optmap_ros.store.catalog import Catalog
 from optmap_ros.store.index import frame_of
 
 
-def on_the_query(query: Query, eligible: int, coverage: float) -> Iterator[str]:
+def on_the_query(query: Query, eligible: int, choice: Choice) -> Iterator[str]:
     if query.k > eligible and not query.has_budget:
         yield f"k is {query.k:,} but only {eligible:,} scans qualify, so all are returned"
-    if coverage < query.min_coverage:
+    if choice.coverage < query.min_coverage:
         yield f"min_coverage {query.min_coverage:g} is out of reach of k or max_bytes"
-    if query.has_budget and query.method not in ("optmap", "coverage"):
-        yield f"max_bytes and min_coverage choose by coverage, not {query.method}"
+    if query.method not in ("optmap", choice.method):
+        cause = "max_bytes and min_coverage choose" if query.has_budget else "with no k, it chooses"
+        yield f"{cause} by {choice.method}, not {query.method}"
+
+
+def on_the_route(positions: Array, worst: Stretch) -> str:
+    metres, rows = worst
+    text = f"the worst-covered stretch of the route is {metres:,.{int(0 < metres < 10)}f} m long"
+    if not metres:
+        return f"{text} (all of it overlaps the map)"
+    x, y, _ = np.rint(positions[rows[len(rows) // 2]]).astype(int)
+    return f"{text}, round x {x} y {y}, and a robot may not localise there"
 
 
 def on_the_stores(catalog: Catalog, origin: Array) -> Iterator[str]:

@@ -80,7 +80,10 @@ class Region:
 
 @dataclass(frozen=True, kw_only=True)
 class Query(Region, MapSettings):
-    """Give k, `max_bytes` or `min_coverage`. With several, the first to be reached counts."""
+    """Of k, `max_bytes` and `min_coverage`, the first to be reached counts.
+
+    With none of them, the map has the fewest scans with which the whole route can be localised.
+    """
 
     k: int = 0
     method: str = "optmap"
@@ -99,12 +102,8 @@ class Query(Region, MapSettings):
                 raise OptMapError(f"{name} must be a whole number, 0 or more, not {value!r}")
         if not 0 <= self.min_coverage <= 1:
             raise OptMapError(f"min_coverage must be from 0 to 1, not {self.min_coverage}")
-        may_omit = self.has_budget or self.format == "yaml"
-        if not isinstance(self.k, Integral) or self.k < (0 if may_omit else 1):
-            raise OptMapError(
-                f"k must be a whole number, at least 1, not {self.k!r} "
-                "(or give max_bytes or min_coverage in its place)"
-            )
+        if not isinstance(self.k, Integral) or self.k < 0:
+            raise OptMapError(f"k must be a whole number, at least 1 or left out, not {self.k!r}")
         if self.method not in METHOD_NAMES:
             raise OptMapError(
                 f"unknown method {self.method[:40]!r}; the methods are {', '.join(METHOD_NAMES)}"

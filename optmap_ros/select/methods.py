@@ -6,6 +6,7 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.select import baselines, cebc
+from optmap_ros.select.localization import localization
 from optmap_ros.select.problem import GroundSet, Problem
 from optmap_ros.select.sieve import Ordering
 from optmap_ros.select.streaming import SieveSettings, reordered_sieve
@@ -66,6 +67,7 @@ METHODS: dict[str, Callable[[Problem], Array]] = {
     "even-metres": baselines.even_metres,
     "farthest-point": baselines.farthest_point,
     "even-descriptor": baselines.even_descriptor,
+    "localization": localization,
 }
 
 

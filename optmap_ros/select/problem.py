@@ -55,15 +55,22 @@ class Problem:
     def coverage(self) -> Coverage:
         return Coverage(self.scans.samples, self.rows)
 
+    @cached_property
+    def metres(self) -> Array:
+        """Travelled to each row. The gaps between a region's visits are not travel."""
+        return np.minimum(metres_moved(np.take(self.scans.positions, self.rows, axis=0)), 10.0)
+
+    @cached_property
+    def lengths(self) -> Array:
+        """Each row's part of the route, by both appearance and distance travelled."""
+        steps = self.scans.steps[self.rows]
+        return steps / (steps.sum() + 1e-9) + self.metres / (self.metres.sum() + 1e-9)
+
     def pool(self, size: int) -> Array:
-        """At least k and about `size` rows, spread by both appearance and distance travelled."""
+        """At least k and about `size` rows, spread along the route."""
         if len(self.rows) <= size:
             return self.rows
-        steps = self.scans.steps[self.rows]
-        metres = metres_moved(np.take(self.scans.positions, self.rows, axis=0))
-        metres = np.minimum(metres, 10.0)  # The gaps between a region's visits are not travel.
-        lengths = steps / (steps.sum() + 1e-9) + metres / (metres.sum() + 1e-9)
-        spread = largest_of_arcs(lengths, self.scans.samples.voxels.values[self.rows], size)
+        spread = largest_of_arcs(self.lengths, self.scans.samples.voxels.values[self.rows], size)
         return self.rows[spread] if len(spread) >= self.k else self.rows
 
     def reduced_set(self, at_least: int) -> tuple[Array, Array]:

@@ -53,7 +53,7 @@ def test_evaluate_scores_every_method(store, tmp_path):
     [
         ("info nowhere", "does not exist"),
         ("distill STORE -k many", "not a valid integer"),
-        ("distill STORE -k 0", "k must be"),
+        ("distill STORE -k -1", "k must be"),
         ("distill STORE -k 3 -o map.txt", ".pcd or .ply"),
         ("distill STORE -k 3 --polygon 1,2,3", "pairs of numbers"),
         ("ingest nowhere --store new --max-pose-gap -1", "max_pose_gap must be a number from 0"),

@@ -74,7 +74,6 @@ def test_crop_box_and_voxel_filter(store):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"k": 0}, "k must be"),
         ({"k": -3}, "k must be"),
         ({"balls": [(0, 0, 0, -1)]}, "negative radius"),
         ({"balls": [(math.nan, 0, 0, 1)]}, "NaN"),

@@ -76,7 +76,6 @@ class TestAFinishedStore:
     @pytest.mark.parametrize(
         ("fields", "cause"),
         [
-            ({"k": 0}, "k must be"),
             ({"k": -3}, "k must be"),
             ({"balls": [Ball(radius=-1.0)]}, "negative radius"),
             ({"balls": [Ball(center=Point(x=math.nan), radius=1.0)]}, "NaN"),
