@@ -58,6 +58,10 @@
     queue_mb: 400.0
     # How long a cloud waits for its pose, in s.
     pose_timeout: 10.0
+    # Close loops and level as it goes, and publish that on /tf.
+    optimize: false
+    # The frame of the optimised maps, and of that transform.
+    map_frame: map
 
     # ---- Server ----
     # The method of a request that names none. One of optmap, coverage, paper, sieve, greedy, ebc,

@@ -230,6 +230,9 @@ class RecorderSettings(IngestSettings, NodeSettings):
         400.0, "Memory for clouds that wait for a pose or the disk, in MB.", (1, 100_000)
     )
     pose_timeout: float = setting(10.0, "How long a cloud waits for its pose, in s.", (0.1, 3600))
+    _: KW_ONLY
+    optimize: bool = setting(False, "Close loops and level as it goes, and publish that on /tf.")
+    map_frame: str = setting("map", "The frame of the optimised maps, and of that transform.")
 
 
 @dataclass(frozen=True)

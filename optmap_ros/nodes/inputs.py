@@ -28,6 +28,7 @@ from optmap_ros.sources.messages import (
     POSE_TYPES,
     CorrectedPath,
     StampedPose,
+    Transforms,
     cloud_of,
     parse_path,
     pose_of,
@@ -57,13 +58,16 @@ def _installed(*types: str) -> dict[str, type]:
 class Inputs:
     """Call `follow_publishers` ten times a second or so."""
 
-    def __init__(self, node: OptMapNode[Any], settings: RecorderSettings) -> None:
-        self._node, self._settings = node, settings
+    def __init__(
+        self, node: OptMapNode[Any], settings: RecorderSettings, watches_tf: bool = False
+    ) -> None:
+        self._node, self._settings, self._watches_tf = node, settings, watches_tf
         self._preset = preset = PRESETS.get(settings.preset, Preset())
         poses_topic = settings.odometry_topic or preset.odometry_topic
         by_tf, self._tf = poses_topic.rpartition("/")[2] == "tf", _installed(_TF_TYPE)
-        if by_tf and not self._tf:
-            raise OptMapError(f"poses from {poses_topic} need the ROS package tf2_msgs")
+        if (by_tf or watches_tf) and not self._tf:
+            need = f"poses from {poses_topic} need" if by_tf else "publishing on /tf needs"
+            raise OptMapError(f"{need} the ROS package tf2_msgs")
         world, room = settings.world_frame if by_tf else None, settings.queue_mb * MB
         is_default = settings.queue_mb == RecorderSettings.queue_mb  # A user's own bound holds.
         lent = psutil.virtual_memory().available / 3 if is_default else 0
@@ -80,6 +84,7 @@ class Inputs:
         )
         self.intake.tally.warn = node.warn
         self._namespace, self._heard_tf, self._cloud_frames = "", set[str](), dict[str, str]()
+        self._own_tf = deque[Transforms](maxlen=2000)  # Sent, and not yet heard back.
         self._last_pose: StampedPose | None = None
         self._paths, self._followed_path = deque[bytes](maxlen=1), b""  # Each is whole.
         self._path = FollowingSubscription(
@@ -129,7 +134,14 @@ class Inputs:
             self.intake.add(self._last_pose)
 
     def _on_tf(self, topic: str, message: Any) -> None:
-        self.intake.add(transforms_of(message, topic))
+        if (transforms := transforms_of(message, topic)) in self._own_tf:
+            self._own_tf.remove(transforms)
+        else:
+            self.intake.add(transforms)
+
+    def expect_own(self, message: Any) -> None:
+        """Of a TFMessage that this node sends, so that the intake holds only the others'."""
+        self._own_tf.append(transforms_of(message, self.tf_topic))
 
     def new_path(self) -> CorrectedPath | None:
         """The newest Path, unless it has been given before. For one other thread."""
@@ -199,15 +211,19 @@ class Inputs:
         placed = {"", pose.parent, *self.intake.transforms.routes_from(pose.child)}
         return not {*frames.values()} <= placed and (len(frames) > 1 or not settings.sensor_pose)
 
-    def _hear_transforms(self) -> None:
-        """A robot's own TF if it has one. /tf is busy, so it waits until a cloud needs it."""
+    @property
+    def tf_topic(self) -> str:
+        """A robot's own, if it has one."""
         if self.intake.is_by_tf:
-            topics = [f"{self.poses.name}_static"]
-        else:
-            own = self._namespace or self._node.get_namespace().rstrip("/")
-            names = ["tf_static", "tf"][: 1 + self._needs_tf()]
-            has_own = any(self._node.count_publishers(f"{own}/{name}") for name in names)
-            topics = [f"{own * has_own}/{name}" for name in names]
+            return self.poses.name
+        own = self._namespace or self._node.get_namespace().rstrip("/")
+        has_own = any(self._node.count_publishers(f"{own}/{name}") for name in ("tf", "tf_static"))
+        return f"{own * has_own}/tf"
+
+    def _hear_transforms(self) -> None:
+        """/tf is busy, so it waits until something needs it."""
+        tf, is_needed = self.tf_topic, self._watches_tf or self._needs_tf()
+        topics = [f"{tf}_static", *[tf] * (is_needed and not self.intake.is_by_tf)]
         for topic in {*topics} - self._heard_tf if self._tf else ():
             qos = _LATCHED if topic.endswith("_static") else _ANY_OFFER
             self._node.create_subscription(

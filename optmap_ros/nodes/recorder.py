@@ -16,7 +16,9 @@ from optmap_ros.recording.tally import QUIET
 from optmap_ros.recording.worker import Worker
 
 if TYPE_CHECKING:
+    from optmap_ros.nodes.map_transform import MapTransform
     from optmap_ros.recording.front_end import FrontEnd
+    from optmap_ros.recording.optimizing import OptimizingSink
     from optmap_ros.recording.runs import LiveRuns
 
 _WARNING_INTERVAL = 10.0  # Seconds.
@@ -28,10 +30,12 @@ class Recorder(OptMapNode[RecorderSettings]):
 
     def __init__(self) -> None:
         super().__init__("recorder", RecorderSettings)
-        self._inputs = inputs = Inputs(self, self.settings)
+        self._inputs = inputs = Inputs(self, self.settings, watches_tf=self.settings.optimize)
         self._intake = inputs.intake
         self._root = self.store_root(self.settings)
         self._runs: LiveRuns | None = None
+        self._optimizing: OptimizingSink | None = None
+        self._map_transform: MapTransform | None = None
         self._started = time.monotonic()
         self._reported = (self._started, self._intake.tally.counts())
         self._warned: dict[str, float] = {}
@@ -39,12 +43,15 @@ class Recorder(OptMapNode[RecorderSettings]):
         self.create_service(Trigger, "resume", partial(self._pause, False))
         self.create_service(Trigger, "new_run", self._new_run)
         self.every(0.1, inputs.follow_publishers)
+        if self.settings.optimize:
+            self.every(0.05, self._publish_correction)
         self.every(1.0, self._report)
         self._worker = Worker(self._make_front_end)
         self._worker.start()
 
     def _make_front_end(self) -> "FrontEnd":
         from optmap_ros.recording.front_end import FrontEnd
+        from optmap_ros.recording.optimizing import OptimizingSink
         from optmap_ros.recording.runs import LiveRuns
         from optmap_ros.recording.storing import StoreSink
         from optmap_ros.warm_up import warm_up_recording
@@ -53,8 +60,20 @@ class Recorder(OptMapNode[RecorderSettings]):
         warm_up_recording()
         self._runs, self._started = runs, time.monotonic()
         self.get_logger().info(f"recording {inputs.topics} in {runs.recording.folder}")
-        sink = StoreSink(self._intake, runs, self.settings, new_path=inputs.new_path)
-        return FrontEnd(self._intake, sink, self.settings)
+        intake, settings = self._intake, self.settings
+        if settings.optimize:
+            self._optimizing = OptimizingSink(intake, runs, settings, inputs.new_path)
+        sink = self._optimizing or StoreSink(intake, runs, settings, new_path=inputs.new_path)
+        return FrontEnd(intake, sink, settings)
+
+    def _publish_correction(self) -> None:
+        if not (sink := self._optimizing) or not sink.transform:
+            return
+        if not self._map_transform:  # By now the robot's own TF topic has shown itself.
+            from optmap_ros.nodes.map_transform import MapTransform
+
+            self._map_transform = MapTransform(self, self._inputs, sink, self.settings.map_frame)
+        self._map_transform.publish()
 
     def _done(self, text: str) -> Any:
         self.get_logger().info(text)
@@ -89,6 +108,8 @@ class Recorder(OptMapNode[RecorderSettings]):
         writer = runs.recording.writer
         values = {**counts, **rates, "store": writer.folder, "store_bytes": writer.bytes}
         values.update(thinned=runs.thinned)
+        if sink := self._optimizing:
+            values.update(loops=sink.loops, optimize=sink.stopped_by or "running")
         self.publish_diagnostics(
             trouble, "paused" if self._intake.is_paused else "recording", values
         )

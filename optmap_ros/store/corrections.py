@@ -1,5 +1,6 @@
 """Keeping the stored poses in step with the newest corrected trajectory or optimisation."""
 
+import math
 import sqlite3
 
 import numpy as np
@@ -13,6 +14,8 @@ from optmap_ros.store.loop_closure import KEYFRAME_TOLERANCE, corrected_poses
 
 _NEGLIGIBLE = 5e-4  # Metres.
 _RESAMPLE_AFTER = 0.05  # Metres that a scan may move before its voxel sample is taken again.
+_DEPARTURE = 0.1  # Metres from the odometry at which a trajectory is more than its history.
+_COMPARED = 32  # Keyframes. A closed loop moves most of those on it.
 _CONTEXT = 5 * SECOND
 _EARLIEST = -(2**62)
 
@@ -64,6 +67,27 @@ def set_poses(index: sqlite3.Connection, ids: Array | None, poses: Array, is_fir
     moved = (new != current).any(axis=(1, 2))
     move_scans(index, every[moved], new[moved], sampled[moved])
     return bool(moved.any())
+
+
+def departs_from_odometry(index: sqlite3.Connection, keyframes: Trajectory) -> bool:
+    """Whether some keyframe lies clearly away from the committed scans round its stamp."""
+    for row in np.unique(np.linspace(0, len(keyframes) - 1, _COMPARED).astype(int)):
+        stamp, place = int(keyframes.stamps[row]), keyframes.poses[row, :3, 3]
+        sides = [
+            index.execute(
+                f"SELECT odometry, mount FROM scans WHERE stamp {side} LIMIT 1", (bound,)
+            ).fetchone()
+            for side, bound in (
+                ("<= ? ORDER BY stamp DESC", stamp + KEYFRAME_TOLERANCE),
+                (">= ? ORDER BY stamp", stamp - KEYFRAME_TOLERANCE),
+            )
+        ]
+        if all(sides):
+            odometry, mounts = map(unpack_poses, zip(*sides, strict=True))
+            before, after = (odometry @ invert(mounts))[:, :3, 3]
+            if math.dist(place, before) > _DEPARTURE + math.dist(before, after):
+                return True
+    return False
 
 
 class PoseCorrector:

@@ -15,7 +15,7 @@ from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.core.voxel_samples import VoxelSample, sample_voxels
 from optmap_ros.store import codec
-from optmap_ros.store.corrections import PoseCorrector, set_poses
+from optmap_ros.store.corrections import PoseCorrector, departs_from_odometry, set_poses
 from optmap_ros.store.doubts import UNCHECKED, Doubt, doubts_in, with_doubt
 from optmap_ros.store.folder import ensure_store, lock
 from optmap_ros.store.index import (
@@ -236,6 +236,9 @@ class StoreWriter:
         """
         self._offered_frame, self._needs_check = frame, needs_check
         self._corrector.offer(keyframes)
+
+    def departs_from_odometry(self, keyframes: Trajectory) -> bool:
+        return departs_from_odometry(self.index, keyframes)
 
     def set_optimized_poses(self, ids: Array, poses: Array, details: dict[str, Any]) -> None:
         """All or nothing, with `details` as meta["optimization"]; its "frame" renames the maps'.

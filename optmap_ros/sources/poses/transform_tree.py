@@ -54,6 +54,10 @@ class TransformTree:
                         frontier.append(other)
         return routes
 
+    def has_parent(self, frame: str) -> bool:
+        with self._lock:
+            return any(child == frame for _, child in self._histories)
+
     def worlds_of(self, sensor: str) -> list[str]:
         """The frames that could be the world: the root if the sensor moves in it, else by name."""
         with self._lock:
