@@ -14,6 +14,7 @@ from optmap_ros.core.stamps import SECOND, stamp_of
 from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.sources.point_times import TIME_NAMES
 
+_POSE_BYTES = 7 * 8
 POSE_TYPES = (
     "nav_msgs/msg/Odometry",
     "geometry_msgs/msg/PoseStamped",
@@ -88,11 +89,6 @@ def transforms_of(message: Any, topic: str) -> Transforms:
     return Transforms(links, topic.endswith("tf_static"))
 
 
-def keyframes_of(path: Any) -> CorrectedPath | None:
-    valid = [pose for pose in map(pose_of, path.poses) if pose.is_valid]
-    return CorrectedPath(trajectory_of(valid), frame_name(path.header.frame_id)) if valid else None
-
-
 def stamped_poses(stamps: Sequence[int], poses: Array) -> list[StampedPose]:
     return list(map(StampedPose, stamps, map(tuple, pose_to_vector(poses).tolist())))
 
@@ -102,25 +98,24 @@ def trajectory_of(poses: Sequence[StampedPose]) -> Trajectory:
     return Trajectory.of([pose.stamp for pose in poses], matrices)
 
 
-def parse_path(serialised: bytes) -> CorrectedPath | None:
-    """From a nav_msgs/Path in CDR, many times faster than rclpy builds them."""
-    order = "<" if serialised[1] & 1 else ">"
-    body = memoryview(serialised)[4:]  # Alignment counts from after the encapsulation header.
-    header, vector = struct.Struct(order + "iII"), struct.Struct(order + "7d")
-    stamps, starts = [], []
+def parse_path(serialised: bytes, is_ros1: bool = False) -> CorrectedPath | None:
+    """From a nav_msgs/Path's bytes, many times faster than rclpy or `Fields` would read them."""
+    order = "<" if is_ros1 or serialised[1:2] == b"\1" else ">"
+    # ROS 1 pads nothing. CDR aligns each number, counting from after its encapsulation header.
+    body, word, double = (serialised, 1, 1) if is_ros1 else (serialised[4:], 4, 8)
+    header, stamps, parts = struct.Struct(order + ("4xIII" if is_ros1 else "iII")), [], []
     try:
         frame_end = header.size + header.unpack_from(body)[2]
-        frame = bytes(body[header.size : frame_end - 1]).decode(errors="replace")
-        at = -(-frame_end // 4) * 4 + 4
+        frame = body[header.size : frame_end].decode(errors="replace").rstrip("\0")
+        at = -(-frame_end // word) * word + 4
         for _ in range(struct.unpack_from(order + "I", body, at - 4)[0]):
             seconds, nanoseconds, frame_length = header.unpack_from(body, at)
-            at = -(-(at + header.size + frame_length) // 8) * 8 + vector.size
+            at = -(-(at + header.size + frame_length) // double) * double + _POSE_BYTES
             stamps.append(seconds * SECOND + nanoseconds)
-            starts.append((at - vector.size) // 8)
-        doubles = np.frombuffer(body, order + "f8", at // 8)
+            parts.append(body[at - _POSE_BYTES : at])
+        vectors = np.frombuffer(b"".join(parts), order + "f8").reshape(len(stamps), 7)
     except (struct.error, ValueError) as error:
         raise RejectedScanError("bad_path", f"the Path is malformed: {error}") from error
-    vectors = doubles[np.array(starts, np.int64)[:, None] + np.arange(7)]
     valid = (np.abs(vectors) < MAX_COORDINATE).all(axis=1)
     valid[valid] = np.linalg.norm(vectors[valid, 3:], axis=1) >= 1e-3
     if not valid.any():

@@ -14,7 +14,7 @@ from optmap_ros import IngestSettings, OptMapError
 from optmap_ros.core.errors import RejectedScanError
 from optmap_ros.core.geometry import invert, pose_from_euler, pose_from_vector
 from optmap_ros.sources.bags.bag_file import bag_paths, open_bag
-from optmap_ros.sources.bags.decoding import cloud_in, keyframes_in, pose_in, transforms_in
+from optmap_ros.sources.bags.decoding import cloud_in, path_in, pose_in, transforms_in
 from optmap_ros.sources.bags.storage import File, Message
 from optmap_ros.sources.bags.survey import TF_TYPES, survey_of
 from optmap_ros.sources.messages import POSE_TYPES, pose_of, transforms_of
@@ -328,7 +328,7 @@ def samples(tmp_path_factory):
             bag.odometry("/odom", START, np.eye(4))
             bag.transform("/tf", START, np.eye(4), "odom", "lidar")
             bag.path("/path", [(START, None, np.eye(4))])
-        decoders = (lambda m: cloud_in(m).read(), pose_in, transforms_in, keyframes_in)
+        decoders = (lambda m: cloud_in(m).read(), pose_in, transforms_in, path_in)
         with open_bag(path, bag_paths(path)) as bag:
             each = zip(decoders, bag.messages(), strict=True)
             found += [(decode, message.channel, message.read(9999)) for decode, message in each]

@@ -59,8 +59,9 @@ def test_a_mounted_sensor_by_tf(few, tmp_path, storage, moving_part):
     check(tmp_path / "run.bag", few, tmp_path)
 
 
-def test_world_frame_clouds_and_a_loop_closing_path(few, tmp_path):
-    with new_bag(tmp_path / "bag") as bag:
+@pytest.mark.parametrize("storage", ["mcap", "ros1"])
+def test_world_frame_clouds_and_a_loop_closing_path(few, tmp_path, storage):
+    with new_bag(tmp_path / "run.bag", storage) as bag:
         for number, (stamp, points, pose) in enumerate(few):
             drifted = pose_from_euler([0, 0, 0], [0, 0, 0.002 * number]) @ pose
             bag.odometry("/lio_sam/mapping/odometry", stamp, drifted, "odom", "odom_mapping")
@@ -68,7 +69,7 @@ def test_world_frame_clouds_and_a_loop_closing_path(few, tmp_path):
             bag.cloud("/lio_sam/mapping/cloud_registered_raw", stamp, world, "odom")
             bag.cloud("/lio_sam/mapping/cloud_registered", stamp, world[:9], "odom")
         bag.path("/lio_sam/mapping/path", few)
-    check(tmp_path / "bag", few, tmp_path, preset="lio_sam")
+    check(tmp_path / "run.bag", few, tmp_path, preset="lio_sam")
 
 
 def test_poses_from_a_file(few, tmp_path):

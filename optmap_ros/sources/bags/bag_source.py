@@ -10,13 +10,19 @@ from optmap_ros.core.errors import OptMapError, RejectedScanError
 from optmap_ros.core.settings import IngestSettings
 from optmap_ros.sources.bags.bag_file import Bag
 from optmap_ros.sources.bags.clocks import Times, coverage, stamps_of, timings
-from optmap_ros.sources.bags.decoding import keyframes_in
+from optmap_ros.sources.bags.decoding import path_in
 from optmap_ros.sources.bags.file_poses import pairings
 from optmap_ros.sources.bags.pose_sources import Frames, PoseSource, topic_source
 from optmap_ros.sources.bags.ranking import is_unrelated, ranked, sources_of
 from optmap_ros.sources.bags.survey import CLOUD_TYPES, TF_TYPES, MessageLog, Survey, survey_of
 from optmap_ros.sources.bags.topics import cloud_topics, path_topic, stated_pose_topic
-from optmap_ros.sources.messages import POSE_TYPES, Cloud, CorrectedPath, frame_name, stamped_poses
+from optmap_ros.sources.messages import (
+    POSE_TYPES,
+    Cloud,
+    CorrectedPath,
+    frame_name,
+    stamped_poses,
+)
 from optmap_ros.sources.poses.pose_files import read_times
 from optmap_ros.sources.poses.pose_interpretations import pose_interpretations
 from optmap_ros.sources.source import Interpretation, Source, SourceOptions
@@ -149,7 +155,7 @@ def _from_bag(
 
 def _last_path(survey: Survey, topic: str, warnings: list[str]) -> CorrectedPath | None:
     try:
-        return keyframes_in(survey.last_paths[topic]) if topic else None
+        return path_in(survey.last_paths[topic]) if topic else None
     except RejectedScanError as error:
         warnings.append(f"the last Path on {topic} corrects nothing: {error}")
         return None

@@ -16,7 +16,7 @@ from optmap_ros.sources.messages import (
     Sweep,
     Transforms,
     cloud_of,
-    trajectory_of,
+    parse_path,
 )
 from optmap_ros.sources.point_cloud2 import decode_sweep
 from optmap_ros.sources.serialised import Fields
@@ -44,12 +44,8 @@ def transforms_in(message: Message) -> Transforms:
     return Transforms(links, message.channel.topic.endswith("tf_static"))
 
 
-def keyframes_in(message: Message) -> CorrectedPath | None:
-    fields = _fields(message)
-    _, frame = fields.header()
-    poses = [_pose(fields, has_child=False) for _ in range(fields.count())]
-    valid = [pose for pose in poses if pose.is_valid]
-    return CorrectedPath(trajectory_of(valid), frame) if valid else None
+def path_in(message: Message) -> CorrectedPath | None:
+    return parse_path(content_of(message), message.channel.is_ros1)
 
 
 def _layout(fields: Fields) -> Any:
