@@ -262,6 +262,9 @@ class Catalog:
     def __init__(self, folders: Sequence[Path], placements: Sequence[Array | None] = ()) -> None:
         vars(self).update(_Loader(folders, placements).load())
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a catalog is immutable, so its {name} cannot be set")
+
     def _with(self, **fields: Any) -> "Catalog":
         other = object.__new__(Catalog)
         vars(other).update(vars(self), **fields)
@@ -273,9 +276,6 @@ class Catalog:
         With `reload` false, a change to old scans gives the catalog as it was. Any thread may call.
         """
         return self._with(**self._loader.load(reload))
-
-    def refresh(self, reload: bool = True) -> None:
-        vars(self).update(self._loader.load(reload))
 
     def with_poses(self, rows: Array, poses: Array) -> "Catalog":
         every = self.poses.copy()

@@ -33,7 +33,6 @@ from optmap_ros.store.packing import ScanRecord, pack
 from optmap_ros.store.point_files import Location, PointWriter, checksum_of, read_block
 from optmap_ros.store.summary import bytes_on_disk
 
-NewScan = ScanRecord
 _RESAMPLED_AT_ONCE = 64
 
 

@@ -118,7 +118,7 @@ def test_fine_tuned_weights_are_never_mixed_and_can_redescribe(own_store, store,
         record(own_store, later, weights=str(weights))
     reader = Distiller(own_store).catalog
     assert redescribe(own_store, weights=weights) == info(own_store).weights != info(store).weights
-    reader.refresh()
+    reader = reader.refreshed()
     assert reader.descriptors[3] == pytest.approx(Describer(weights).describe(reader.points(3)))
     with pytest.raises(OptMapError, match="one weights file"):
         distill([own_store, store], 3)

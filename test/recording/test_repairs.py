@@ -3,12 +3,15 @@
 import os
 import shutil
 
+import numpy as np
 import pytest
 
-from optmap_ros import Distiller, correct, distill, info, ingest, verify
+from optmap_ros import Distiller, Recording, correct, distill, info, ingest, redescribe, verify
+from optmap_ros.core.geometry import invert, separation
 from optmap_ros.recording import maintenance
 from optmap_ros.store import damage
 from optmap_ros.store.damage import damage_in
+from optmap_ros.store.scan_rows import StoredScans
 from support.faults import FLIGHTS, reposed, rigid
 from support.runs import close_drive, map_error, record, tum_lines, write_folder
 
@@ -85,3 +88,20 @@ def test_ingesting_again_does_not_doubt_poses_that_were_corrected(tmp_path):
     assert ingest(folder, tmp_path / "store").suspect
     correct(tmp_path / "store", poses_file(tmp_path, SCANS))
     assert ingest(folder, tmp_path / "store").suspect == 0
+
+
+def test_an_export_keeps_its_mount_and_its_weights(tmp_path):
+    mount = rigid(0.4, 0, 0.6, yaw=90)
+    with Recording(tmp_path / "store") as recording:
+        recording.note_mount(mount)
+        for scan in SCANS[:20]:
+            recording.add(*scan)
+    distill(tmp_path / "store", 6).export(export := tmp_path / "export")
+    before = Distiller(export).catalog
+    assert np.allclose(StoredScans(export).mounts, mount)
+    correct(export, poses_file(tmp_path, [(s, p, pose @ invert(mount)) for s, p, pose in SCANS]))
+    for more in ([], SCANS[20:23]):
+        redescribe(record(export, more))
+        after = Distiller(export).catalog
+        assert separation(after.poses[:6], before.poses).max() < 1e-3
+        assert np.array_equal(after.weights[:6], before.weights) and after.reduced[:6].all()

@@ -88,3 +88,5 @@ def test_a_catalog_stays_as_it_was_taken(tmp_path, scans):
     assert np.array_equal(old.poses, poses) and old.sources[0].last_id == 6
     with pytest.raises(ValueError, match="read-only"):
         old.poses[0] = 0
+    with pytest.raises(AttributeError, match="immutable"):
+        old.poses = poses
