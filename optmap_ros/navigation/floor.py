@@ -13,7 +13,8 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
 from optmap_ros.navigation.gaps import gap_votes
 from optmap_ros.navigation.ground import ground_at
-from optmap_ros.navigation.submap import OBSTACLE, REACH, SHALLOWEST_DROP, SOLID, VOID, Scan, Submap
+from optmap_ros.navigation.scan import Scan
+from optmap_ros.navigation.submap import OBSTACLE, REACH, SHALLOWEST_DROP, SOLID, VOID, Submap
 from optmap_ros.navigation.tiled_image import Cell, TiledImage
 
 _DIP = 0.03  # The slope by which the ground may fall away unnoticed behind the place tested.
@@ -88,8 +89,9 @@ class Floor:
             solid, void = self._solid.around(key, margin), self._void.around(key, margin)
             walls = ndimage.maximum_filter(blocked.around(key, margin), 3)
             hole = self._holes(solid * ~walls, void, walls, fewest)
-            ground = (solid > 0) | (self._bridged.around(key, margin) > 0)
-            ground = ndimage.minimum_filter(ndimage.maximum_filter(ground, 3), 3)
+            ground = (solid > 0) & ~walls | (self._bridged.around(key, margin) > 0)
+            ground = ndimage.grey_closing(ground, 3)
+            ground |= (solid > 0) & ndimage.maximum_filter(ground, 5)
             floor.add(key, (ground & ~hole)[inner])
             holes.add(key, hole[inner])
         return floor, holes
@@ -113,7 +115,7 @@ class Floor:
             return cores
         # Rays that graze a hole, or end on its far side, test none of it. So it is taken to
         # reach as far as the floor that was met.
-        met = ndimage.minimum_filter(ndimage.maximum_filter(solid > 0, 3), 3)
+        met = ndimage.grey_closing(solid > 0, 3)
         steps = round(_HOLE_SPREAD / self._size)
         untested = ~ndimage.binary_dilation(met) & ~walls
         hole = ndimage.binary_dilation(cores, iterations=steps, mask=untested)

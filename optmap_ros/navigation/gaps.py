@@ -13,7 +13,8 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
 from optmap_ros.navigation.ground import ground_at
-from optmap_ros.navigation.submap import OBSTACLE, OTHER, REACH, SOLID, VOID, Scan, Submap
+from optmap_ros.navigation.scan import Scan, angle_of
+from optmap_ros.navigation.submap import OBSTACLE, OTHER, REACH, SOLID, VOID, Submap
 
 _BIN = math.radians(0.25)  # Of elevation.
 _MISSING_BEAM = 1.6  # Times the usual gap between beams. One that is missing makes it 2.
@@ -22,21 +23,20 @@ _UNDERFOOT = 0.8  # Metres to each side of a place within which some ray must ha
 _CLOSE = 4.0  # Metres at which a look is worth a quarter.
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def _beams(points: Array, kinds: Array, sensor: Array) -> tuple[Array, Array, int]:
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _beams(spans: Array, bearings: Array, slopes: Array, kinds: Array) -> tuple[Array, Array, int]:
     """By sector and elevation, the shortest ray's horizontal range and kind; and the lowest bin."""
-    spans, bins = np.empty(len(points), np.float32), np.empty(len(points), np.int32)
-    for i in range(len(points)):
-        x, y, z = points[i, 0] - sensor[0], points[i, 1] - sensor[1], points[i, 2] - sensor[2]
-        spans[i] = np.sqrt(x * x + y * y) + 1e-6
-        bins[i] = np.floor(np.arctan(z / spans[i]) / _BIN + 0.5)
+    bins = np.empty(len(spans), np.int32)
+    for i in range(len(spans)):
+        bins[i] = np.floor(
+            angle_of(np.float32(1), slopes[i]) * np.float32(1 / _BIN) + np.float32(0.5)
+        )
     lowest, count = bins.min(), bins.max() - bins.min() + 1
     # A sector must be wide enough to hold a ray of every beam.
-    sectors = min(max(int(len(points) / (2 + 30 * count * _BIN)), 36), 720)
+    sectors = min(max(int(len(spans) / (2 + 30 * count * _BIN)), 36), 720)
     ranges, ends = np.zeros((sectors, count), np.float32), np.zeros((sectors, count), np.uint8)
-    for i in range(len(points)):
-        turn = np.arctan2(points[i, 1] - sensor[1], points[i, 0] - sensor[0]) / (2 * np.pi) + 0.5
-        at = min(int(turn * sectors), sectors - 1), bins[i] - lowest
+    for i in range(len(spans)):
+        at = int(bearings[i] * sectors), bins[i] - lowest
         if not ends[at] or spans[i] < ranges[at]:
             ranges[at], ends[at] = spans[i], kinds[i]
     return ranges, ends, lowest
@@ -137,7 +137,7 @@ def gap_votes(
     """For each floor cell, above zero if the scans vouch for it. `seen` is where rays met floor."""
     votes = np.zeros(submap.shape, np.float32)
     for number, (scan, kind) in enumerate(zip(scans, kinds, strict=True)):
-        ranges, ends, _ = beams = _beams(scan.points, kind, scan.sensor)
+        ranges, ends, _ = beams = _beams(scan.spans, scan.bearings, scan.slopes, kind)
         gap = _usual_gap(ends)
         gaps = _between_beams(ranges, ends, _MISSING_BEAM * gap + 1, size)
         travel = scans[min(number + 2, len(scans) - 1)].sensor - scans[max(number - 2, 0)].sensor

@@ -23,19 +23,22 @@ _HEIGHT, _SLOPE_X, _SLOPE_Y, _LEEWAY = range(4)
 
 
 @njit(cache=True, nogil=True)
-def by_cell(points: Array, ranges: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
+def by_cell(
+    points: Array, ranges: Array, reach: float, shape: tuple[int, int]
+) -> tuple[Array, Array]:
     """Points cell by cell, with x y from the cell's centre; and where each cell's begin.
 
     A pose's error grows with range, so a cell keeps only the closer looks at it.
     """
-    cells = np.empty(len(points), np.int32)
+    cells = np.full(len(points), -1, np.int32)
     closest = np.full(shape[0] * shape[1], np.inf, np.float32)
     for i in range(len(points)):
-        cells[i] = int(points[i, 1] / GROUND_CELL) * shape[1] + int(points[i, 0] / GROUND_CELL)
-        closest[cells[i]] = min(closest[cells[i]], ranges[i])
+        if ranges[i] < reach:
+            cells[i] = int(points[i, 1] / GROUND_CELL) * shape[1] + int(points[i, 0] / GROUND_CELL)
+            closest[cells[i]] = min(closest[cells[i]], ranges[i])
     starts = np.zeros(len(closest) + 2, np.int64)
     for i in range(len(points)):
-        if ranges[i] > 2 * closest[cells[i]] + 5:
+        if cells[i] < 0 or ranges[i] > 2 * closest[cells[i]] + 5:
             cells[i] = -1
         else:
             starts[cells[i] + 2] += 1

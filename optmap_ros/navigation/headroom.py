@@ -9,8 +9,9 @@ from scipy.spatial import cKDTree
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.cells import cells_of
+from optmap_ros.core.compiled import njit
 
-_POINTS = 200_000  # Of all the scans together.
+_POINTS = 100_000  # Of all the scans together.
 _ON_ROUTE = 0.4  # Metres to either side: the robot drove there, so no table stands there.
 _OWN_BODY = (3.0, 0.8)  # Metres from the sensor within which a car's bonnet, or a deck, may lie.
 _BINS = (0.04, 0.12, 0.4)  # Metres: for a sensor on wheels, in a hand and on a drone.
@@ -18,7 +19,7 @@ _DEEPEST = 150.0
 _LAYER = (1, 2, 3, 2, 1)  # The weights of the bins that make one layer.
 _FEWEST_POINTS = 12
 _PROMINENCE = 4.0  # Times the mean of the 21 bins round it. A wall or a walker has 1, a floor 7.
-_COLUMN = 0.25  # Metres: the width of the columns in which a wall is told from a floor,
+_COLUMN, _TALL = 0.25, 2.0  # Metres: the size of the columns in which a wall is told from a floor,
 _FLAT = 0.15  # by one scan's points in it being no farther apart in height.
 
 
@@ -43,12 +44,13 @@ def _nearest_layer(distances: Array, bin_: float) -> float | None:
     return float(np.median(near)) if peak > 3 * bin_ else None
 
 
+@njit(cache=True, nogil=True)
 def _is_flat(points: Array) -> Array:
     """For each of a scan's points, whether no other lies above or below it on the same thing."""
-    columns, count = cells_of(points * [1.0, 1.0, _COLUMN / 2], _COLUMN, 0.0)
+    columns, count = cells_of(points * np.array([1.0, 1.0, _COLUMN / _TALL]), _COLUMN, 0.0)
     low, high = np.full(count, np.inf), np.full(count, -np.inf)
-    np.minimum.at(low, columns, points[:, 2])
-    np.maximum.at(high, columns, points[:, 2])
+    for i, column in enumerate(columns):
+        low[column], high[column] = min(low[column], points[i, 2]), max(high[column], points[i, 2])
     return (high - low)[columns] < _FLAT
 
 
@@ -72,8 +74,8 @@ def headroom(scans: Sequence[Array], sensors: Array, route: Array, beside: bool)
     was seen only beside the route will do.
     """
     stride = 1 + sum(map(len, scans)) // _POINTS
-    parts = [scan[::stride, :3] for scan in scans]
-    points = np.concatenate(parts).astype(np.float64)
+    parts = [scan[::stride, :3].astype(np.float64) for scan in scans]
+    points = np.concatenate(parts)
     rays = points - np.repeat(sensors, list(map(len, parts)), axis=0)
     if not len(points):
         return Headroom(None, None, 0.0)

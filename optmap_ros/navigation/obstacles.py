@@ -5,10 +5,11 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
 from optmap_ros.navigation.ground import ground_at
-from optmap_ros.navigation.submap import OBSTACLE, REACH, TILT, Lattice, Scan, Submap
+from optmap_ros.navigation.scan import Scan, bearing_of
+from optmap_ros.navigation.submap import OBSTACLE, REACH, TILT, Lattice, Submap
 
 _SLICES = 32  # Of the heights from the ground to the top of the obstacles.
-_SECTORS = 2048
+_SECTORS, _OVERLAP = 2048, 128
 _CLOSE = 8.0  # Metres at which a look is worth half. From afar, rays miss a pole that is there.
 _BESIDE = 0.1  # Metres from a cell within which a scan's hit excuses its rays through the cell.
 _STANDING = 0.3  # Metres. What was hit so low reaches the ground.
@@ -44,28 +45,24 @@ def _hold(
             held[int(y / size), int(x / size)] |= 1 << min(int(level), _SLICES - 1)
 
 
-@njit(cache=True, nogil=True, inline="always", fastmath=True)
-def _sector(x: float, y: float) -> float:
-    """A pseudo-angle, which grows by a half to a whole sector for each 4 / _SECTORS radians."""
-    quarter = y / (abs(x) + abs(y) + 1e-9)
-    return (1 + quarter if x > 0 else 3 - quarter) * (_SECTORS / 4)
+@njit(cache=True, nogil=True)
+def _fan(spans: Array, bearings: Array, slopes: Array) -> tuple[Array, Array, Array]:
+    """The rays' spans and slopes, sector by sector, and where each sector begins.
 
-
-@njit(cache=True, nogil=True, fastmath=True)
-def _fan(points: Array, sensor: Array) -> tuple[Array, Array, Array]:
-    """The rays' horizontal ranges and slopes, sector by sector, and where each sector begins."""
-    sectors, starts = np.empty(len(points), np.int32), np.zeros(_SECTORS + 2, np.int32)
-    for i in range(len(points)):
-        sectors[i] = int(_sector(points[i, 0] - sensor[0], points[i, 1] - sensor[1])) % _SECTORS
-        starts[sectors[i] + 2] += 1
-    starts = np.cumsum(starts)
-    spans, slopes = np.empty(len(points), np.float32), np.empty(len(points), np.float32)
-    for i in range(len(points)):
-        x, y, at = points[i, 0] - sensor[0], points[i, 1] - sensor[1], starts[sectors[i] + 1]
-        spans[at] = np.sqrt(x * x + y * y) + 1e-6
-        slopes[at] = (points[i, 2] - sensor[2]) / spans[at]
-        starts[sectors[i] + 1] += 1
-    return spans, slopes, starts
+    The fan goes a little further both ways, so that no cell's sectors wrap round.
+    """
+    starts = np.zeros(_SECTORS + 2, np.int64)
+    for bearing in bearings:
+        starts[int(bearing * _SECTORS) + 2] += 1
+    starts, order = np.cumsum(starts), np.empty(len(spans), np.int64)
+    for i, bearing in enumerate(bearings):
+        order[starts[int(bearing * _SECTORS) + 1]] = i
+        starts[int(bearing * _SECTORS) + 1] += 1
+    late, early, count = starts[_SECTORS - _OVERLAP], starts[_OVERLAP], len(spans)
+    order = np.concatenate((order[late:], order, order[:early]))
+    before, after = starts[_SECTORS - _OVERLAP : _SECTORS] - count, starts[: _OVERLAP + 1] + count
+    starts = np.concatenate((before, starts[:_SECTORS], after)) + count - late
+    return spans[order], slopes[order], starts
 
 
 @njit(cache=True, nogil=True)
@@ -79,25 +76,20 @@ def _stamp(points: Array, kinds: Array, size: float, scan: int, hit: Array, besi
                 beside[row - out : row + out + 1, column - out : column + out + 1] = scan
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True, inline="always")
 def _slices_crossed(
-    fan: tuple[Array, Array, Array], x: float, y: float, height: float, size: float, scale: float
+    spans: Array, slopes: Array, first: int, end: int, distance: float, level: float, rise: float
 ) -> int:
-    """A bit for each slice of the cell at x y from the sensor that a ray reached."""
-    spans, slopes, starts = fan
-    distance = np.sqrt(x * x + y * y) + 1e-6
-    middle = _sector(x, y)
-    half = min(size / 2 * distance / (abs(x) + abs(y) + 1e-6) ** 2, 0.5) * (_SECTORS / 4)
-    crossed, height = 0, height + TILT * distance
-    for sector in range(int(middle - half + _SECTORS + 0.5), int(middle + half + _SECTORS + 0.5)):
-        for ray in range(starts[sector % _SECTORS], starts[sector % _SECTORS + 1]):
-            level = (height + slopes[ray] * distance) * scale
-            if spans[ray] > distance - size / 2 and -1 < level < _SLICES:
-                crossed |= 1 << int(level)
-    return crossed
+    """A bit for each slice that a ray was in at `distance`. A level ray is in slice `level`."""
+    crossed = np.uint32(0)
+    for ray in range(np.uint64(first), np.uint64(end)):
+        at = np.uint32(np.int32(level + slopes[ray] * rise))
+        counts = (spans[ray] > distance) & (at < np.uint32(_SLICES))
+        crossed = np.uint32(crossed | np.uint32(counts) << (at & np.uint32(_SLICES - 1)))
+    return int(crossed)
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, fastmath={"contract", "arcp"}, error_model="numpy")
 def _tally(
     fan: tuple[Array, Array, Array],
     sensor: Array,
@@ -113,6 +105,7 @@ def _tally(
 ) -> None:
     """A pass counts against a cell only at a height that it holds, and if the same scan hit
     nothing beside it. So rays over a low box, past a pole or along a wall erase none of them."""
+    spans, slopes, starts = fan
     for i in range(len(cells)):
         row, column, tally = cells[i, 0], cells[i, 1], tallies[i]
         x, y = (column + 0.5) * size - sensor[0], (row + 0.5) * size - sensor[1]
@@ -129,7 +122,13 @@ def _tally(
                 tally["since"] = tally["since"] if tally["recent"] else seconds
                 tally["recent"] = max(tally["recent"], _MEMORY * tally["recent"] + weight)
         else:
-            crossed = _slices_crossed(fan, x, y, sensor[2] - grounds[i], size, scale)
+            distance = np.sqrt(x * x + y * y) + 1e-6
+            middle = bearing_of(x, y) * _SECTORS + _OVERLAP + 0.5
+            half = min(size / distance * (_SECTORS / 4 / np.pi), _OVERLAP - 1)
+            first, end = starts[int(middle - half)], starts[int(middle + half)]
+            level = np.float32((sensor[2] - grounds[i] + TILT * distance) * scale)
+            reach, rise = np.float32(distance - size / 2), np.float32(distance * scale)
+            crossed = _slices_crossed(spans, slopes, first, end, reach, level, rise)
             tally["crossings"] += weight if crossed & slices[i, 1] else 0.0
             if crossed & slices[i, 0]:
                 tally["passes"] += weight
@@ -194,7 +193,7 @@ class Obstacles:
         stamps, scale = np.zeros((2, *trod.shape), np.uint8), _SLICES / submap.high
         for number, (scan, kind, time) in enumerate(zip(scans, kinds, seconds, strict=True), 1):
             _stamp(scan.points, kind, size, number, stamps[0], stamps[1])
-            fan = _fan(scan.points, scan.sensor)
+            fan = _fan(scan.spans, scan.bearings, scan.slopes)
             _tally(
                 fan, scan.sensor, time, number, cells, grounds, slices, stamps, size, scale, tallies
             )

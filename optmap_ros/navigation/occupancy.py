@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.progress import Progress, silently
+from optmap_ros.core.sampling import spread
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.navigation import plausibility, raster
 from optmap_ros.navigation.floor import Floor
@@ -15,14 +16,14 @@ from optmap_ros.navigation.headroom import Headroom, headroom
 from optmap_ros.navigation.obstacles import Obstacles
 from optmap_ros.navigation.reading import ScanReader
 from optmap_ros.navigation.route import drawn, filled_in, grid_rows, tracks
-from optmap_ros.navigation.submap import OBSTACLE, REACH, Lattice, Scan, Submap, stretches
+from optmap_ros.navigation.scan import Scan
+from optmap_ros.navigation.submap import DEFAULT_TOP, OBSTACLE, REACH, Lattice, Submap, stretches
 from optmap_ros.navigation.tiled_image import TiledImage
 from optmap_ros.outputs.nav2 import OccupancyGrid
 from optmap_ros.store.catalog import Catalog
 
 __all__ = ["grid_rows", "occupancy_grid"]
 
-DEFAULT_TOP = 1.8  # Metres above the ground, up to which a thing is in the way.
 _BODY_RADIUS = 0.25  # Metres, of whatever carried the sensor.
 _FLYING = 2.8  # Metres above the ground from which a sensor is taken not to be carried on it.
 _SURVEYED = 48  # Scans of each sensor, from which its height and the frame's lean are found.
@@ -33,11 +34,8 @@ _VISIT_GAP = 60.0  # Seconds that are put between two stores, whatever their clo
 
 def _survey(reader: ScanReader, track: Array) -> tuple[Headroom, list[Scan]]:
     positions = reader.catalog.positions
-    origin, sample = (
-        positions[track[0]],
-        np.unique(np.linspace(0, len(track) - 1, _SURVEYED, dtype=int)),
-    )
-    scans = reader.read(track[sample], origin)[1]
+    origin = positions[track[0]]
+    scans = reader.read(spread(track, _SURVEYED), origin)[1]
     if not scans:
         return Headroom(None, None, 0.0), []
     route = filled_in(positions[track] - origin, _BODY_RADIUS)[0]
@@ -174,11 +172,11 @@ def occupancy_grid(
     reader = ScanReader(catalog, min(lattice.size, 0.1), [*erase, *_outside(crop)], dropped or {})
     low, high = obstacle_height or (None, DEFAULT_TOP)
 
-    mapper, leans = _Mapper(reader, rows, lattice, low, high), [0.0]
+    mapper, warnings = _Mapper(reader, rows, lattice, low, high), list[str]()
     for track in tracks(catalog, rows):
         room, scans = _survey(reader, track)
         mapper.rooms.append((track, room))
-        leans += [plausibility.lean(scans)] if scans else []
+        warnings = warnings or [*plausibility.of_the_frame(scans, room, catalog.poses[track])]
     for submap in progress(mapper.submaps, len(mapper.submaps), "finding the ground"):
         mapper.find_ground(submap)
     if len(reader.damaged) == len(rows):
@@ -195,8 +193,6 @@ def occupancy_grid(
     free, occupied = raster.composed(lattice, floor, holes, standing, mapper.trodden)
     cells, corner = raster.image_of(lattice, free, occupied, resolution, crop)
 
-    rooms = [room for _, room in mapper.rooms]
-    warnings = [*plausibility.of_the_frame(max(leans), rooms, catalog.poses[rows])]
     warnings = warnings or [*plausibility.of_the_route(positions)]
     warnings += plausibility.of_the_cells(free, occupied, lattice.size)
     if reader.damaged:
@@ -210,5 +206,5 @@ def occupancy_grid(
         warnings,
         route=drawn(catalog, rows),
         obstacle_height=(float(np.median(lows)), high),
-        saw_floor=any(room.floor for room in rooms),
+        saw_floor=any(room.floor for _, room in mapper.rooms),
     )

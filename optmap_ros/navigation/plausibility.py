@@ -5,41 +5,47 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.levelling import levelling
+from optmap_ros.core.sampling import thinned
+from optmap_ros.matching.vertical import find_vertical
 from optmap_ros.navigation.headroom import Headroom
-from optmap_ros.navigation.submap import Scan
+from optmap_ros.navigation.scan import Scan
 from optmap_ros.navigation.tiled_image import TiledImage
 
-_LEAN = 4.0  # Degrees. The level ones of the real runs show up to 2.
-_CLIMB = 40.0  # Degrees, of a route as a whole: steeper than stairs.
+_LEAN = 5.0  # Degrees. At that, a wall's top lies 16 cm beside its foot.
 _TALLEST_ROBOT = 2.0  # Metres from the floor to a sensor that goes indoors.
 _STOREY = 2.0  # Metres.
 _MOSTLY_OCCUPIED = 0.6  # Of the known cells.
 _FEWEST_WALLS = 0.5  # Square metres.
 
 
-def lean(scans: Sequence[Scan]) -> float:
-    """The degrees between z and the vertical of the floors and walls that most scans see."""
-    rays = (scan.points[:: 1 + len(scan.points) // 20_000, :3] - scan.sensor for scan in scans)
-    up = np.median([levelling(np.ascontiguousarray(ray))[2] for ray in rays], axis=0)
-    return float(np.degrees(np.arctan2(np.hypot(up[0], up[1]), up[2])))
+def of_the_frame(scans: Sequence[Scan], room: Headroom, poses: Array) -> Iterator[str]:
+    """From some scans of one sensor, and the poses of all."""
+    sample = [(thinned(scan.points - np.append(scan.sensor, 0)), np.eye(4)) for scan in scans]
+    for scan, (_, pose) in zip(scans, sample, strict=True):
+        pose[:3, 3] = scan.sensor
+    vertical = find_vertical(sample, poses)
+    lean, is_sure = (vertical.lean, vertical.is_told_from_down) if vertical else (0.0, False)
+    if lean > _LEAN:
+        how = "is upside down" if lean > 135 else f"is tilted by {lean:.0f}°"
+        yield f"the map's frame {how}, but a grid needs z to point up; run `optmap optimize`"
+    elif _lies(room, poses):
+        yield (
+            "the map's frame seems to be on its side, since no floor lies under the route; if so, "
+            "run `optmap optimize` and name the axis that points up, as in --up=y"
+        )
+    elif not is_sure and _hangs(room, bool(np.median(poses[:, 2, 2]) < -0.5)):
+        yield (
+            "the map's frame seems to be upside down, since the sensor keeps close under a flat "
+            "surface with no floor near; if so, run `optmap optimize --up=-z`"
+        )
 
 
-def of_the_frame(degrees: float, rooms: Sequence[Headroom], poses: Array) -> Iterator[str]:
-    extent, is_inverted = np.ptp(poses[:, :3, 3], axis=0), np.median(poses[:, 2, 2]) < -0.5
-    climbs = extent[2] > max(_STOREY, np.tan(np.radians(_CLIMB)) * np.hypot(*extent[:2]))
-    on_its_side = climbs and all(room.floor is None for room in rooms)
-    if not on_its_side and any(_hangs(room, is_inverted) for room in rooms):
-        yield (
-            "the map seems to be upside down, since the sensor keeps close under a flat surface "
-            "with no floor near; a grid needs z to point up: run `optmap optimize --up=-z`"
-        )
-    elif on_its_side or degrees > _LEAN:
-        amount = "on its side" if on_its_side else f"by {degrees:.0f}°"
-        yield (
-            f"the map's frame is tilted {amount}, but a grid needs z to point up; "
-            "level the store with `optmap optimize`"
-        )
+def _lies(room: Headroom, poses: Array) -> bool:
+    """A box of a room looks level on any of its sides, but a robot neither climbs nor lies so."""
+    extent = np.ptp(poses[:, :3, 3], axis=0)
+    climbs = extent[2] > max(_STOREY, np.hypot(*extent[:2]))
+    has_floor = room.floor is not None and room.floor < _TALLEST_ROBOT
+    return not has_floor and bool(climbs or np.median(np.abs(poses[:, 2, 2])) < 0.3)
 
 
 def _hangs(room: Headroom, is_inverted: bool) -> bool:
@@ -47,11 +53,9 @@ def _hangs(room: Headroom, is_inverted: bool) -> bool:
     depth = room.floor or room.deepest
     if room.ceiling is None:
         return False
-    return (
-        depth > _TALLEST_ROBOT
-        and depth > 1.3 * room.ceiling
-        or (is_inverted and (room.floor is None or depth > 2 * room.ceiling))
-    )
+    if is_inverted and (room.floor is None or depth > 2 * room.ceiling):
+        return True
+    return depth > max(_TALLEST_ROBOT, 1.3 * room.ceiling)
 
 
 def of_the_route(route: Array) -> Iterator[str]:

@@ -79,17 +79,24 @@ def _connected(passable: TiledImage, seeds: TiledImage) -> TiledImage:
 
 
 def composed(
-    lattice: Lattice, floor: TiledImage, holes: TiledImage, obstacles: TiledImage, route: TiledImage
+    lattice: Lattice,
+    floor: TiledImage,
+    holes: TiledImage,
+    obstacles: TiledImage,
+    route: TiledImage | None,
 ) -> tuple[TiledImage, TiledImage]:
-    """The free cells, which are floor that the route leads to; and the occupied ones."""
-    passable, occupied = TiledImage(bool), TiledImage(bool)
+    """The free cells, which are floor that the route, if any, leads to; and the occupied ones."""
+    passable, occupied, route = TiledImage(bool), TiledImage(bool), route or TiledImage(bool)
     factor, side = lattice.per_floor, passable.side
     for key in _keys(floor, factor) | {*obstacles.tiles, *route.tiles}:
         blocked, trodden = obstacles.around(key, 2), route.around(key, 0)
-        blocked = ndimage.minimum_filter(ndimage.maximum_filter(blocked, 3), 3)[2:-2, 2:-2]
+        blocked = ndimage.grey_closing(blocked, 3)[2:-2, 2:-2]
         occupied.add(key, blocked & ~trodden)
         passable.add(key, _enlarged(floor, factor, key, side) & ~blocked | trodden)
-    free, rim = _connected(passable, route), math.ceil(_RIM / lattice.size)
+    free, rim = (
+        _connected(passable, route) if route.tiles else passable,
+        math.ceil(_RIM / lattice.size),
+    )
     for key in _keys(holes, factor):
         near = ndimage.maximum_filter(free.around(key, rim), 2 * rim + 1)[rim:-rim, rim:-rim]
         occupied.add(key, _enlarged(holes, factor, key, side) & near & ~free.around(key, 0))

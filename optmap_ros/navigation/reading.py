@@ -1,4 +1,4 @@
-"""A store's scans as the grid takes them: thinned, in a submap's frame, and with junk marked."""
+"""Reading a store's scans for a grid, with the points marked that are to be no obstacles."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.cells import cells_of
 from optmap_ros.core.errors import DamagedScanError
-from optmap_ros.navigation.submap import Scan
+from optmap_ros.navigation.scan import Scan
 from optmap_ros.store import codec
 from optmap_ros.store.catalog import Catalog
 
@@ -47,4 +47,4 @@ class ScanReader:
         for box in self.erased:
             low, high = np.reshape(box, (2, 3)) - origin
             points[((points[:, :3] >= low) & (points[:, :3] <= high)).all(axis=1), 3] = 1
-        return Scan(points, pose[:3, 3].astype(np.float32), pose[:3, 2])
+        return Scan.of(points, pose)

@@ -14,8 +14,10 @@ from scipy.ndimage import distance_transform_edt
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
 from optmap_ros.navigation.ground import GROUND_CELL, by_cell, ground_at, grow, heights_above
+from optmap_ros.navigation.scan import Scan
 from optmap_ros.navigation.tiled_image import Cell
 
+DEFAULT_TOP = 1.8  # Metres above the ground, up to which a thing is in the way.
 REACH = 40.0  # Metres. Farther out, a small tilt would lift the ground into the obstacles.
 TILT = 0.004  # Radians by which a pose may be off.
 SOLID, VOID, OBSTACLE, OTHER = 1, 2, 3, 4  # A ray ended on the ground, below, above, or far off.
@@ -27,6 +29,7 @@ _LOWEST, _HIGHEST = 0.06, 0.25  # Metres: the limits of an obstacle height that 
 _DEVIATIONS = 6.0  # Of the ground's points about it, above which an obstacle begins.
 _SMALLEST_STEP = 0.08  # Metres. With less, the ground is lost at the foot of a ramp.
 _ROUGH_STEP, _ROUGH_REACH = 0.15, 10.0  # Metres, of the ground whose roughness is measured.
+_ROUGH_POINTS = 200_000
 
 
 class Lattice(NamedTuple):
@@ -42,12 +45,6 @@ class Lattice(NamedTuple):
     @property
     def floor_size(self) -> float:
         return self.size * self.per_floor
-
-
-class Scan(NamedTuple):
-    points: Array  # In its submap's frame: x y z, and 1 where a point is to be no obstacle.
-    sensor: Array
-    up: Array  # The sensor's own z axis.
 
 
 @dataclass
@@ -80,12 +77,13 @@ class Submap:
         away[tuple((footprints[:, 1::-1] // GROUND_CELL).astype(int).T)] = False
         distances = GROUND_CELL * distance_transform_edt(away)
         points = np.concatenate([np.empty((0, 4), np.float32), *(scan.points for scan in scans)])
-        spans = (np.hypot(*(scan.points[:, :2] - scan.sensor[:2]).T) for scan in scans)
-        ranges = np.concatenate([points[:0, 0], *spans])
-        ordered = by_cell(points[ranges < REACH], ranges[ranges < REACH], shape)
+        spans = np.concatenate([points[:0, 0], *(scan.spans for scan in scans)])
+        ordered = by_cell(points, spans, REACH, shape)
 
         rough = grow(*ordered, footprints, distances < _ROUGH_REACH, _ROUGH_STEP)
-        derived = _DEVIATIONS * _roughness(points[ranges < 2 * _ROUGH_REACH], *rough)
+        stride = 1 + len(points) // _ROUGH_POINTS
+        near = points[::stride][spans[::stride] < 2 * _ROUGH_REACH]
+        derived = _DEVIATIONS * _roughness(near, *rough)
         derived = min(max(derived, _LOWEST), _HIGHEST)
         self.low = derived if low is None else low
         step = min(max(self.low, derived, _SMALLEST_STEP), _HIGHEST)
@@ -93,17 +91,13 @@ class Submap:
 
     def kinds(self, scans: Sequence[Scan]) -> list[Array]:
         """What each ray of each scan ended on."""
-        return [
-            _kinds(scan.points, scan.sensor, self.planes, self.low, self.high) for scan in scans
-        ]
+        return [_kinds(scan.points, scan.spans, self.planes, self.low, self.high) for scan in scans]
 
 
 @njit(cache=True, nogil=True)
-def _kinds(points: Array, sensor: Array, planes: Array, low: float, high: float) -> Array:
+def _kinds(points: Array, spans: Array, planes: Array, low: float, high: float) -> Array:
     kinds = np.full(len(points), OTHER, np.uint8)
-    for i in range(len(points)):
-        x, y = points[i, 0] - sensor[0], points[i, 1] - sensor[1]
-        distance = np.sqrt(x * x + y * y)
+    for i, distance in enumerate(spans):
         if distance < REACH:
             height = points[i, 2] - ground_at(planes, points[i, 0], points[i, 1])
             if height < -max(low, SHALLOWEST_DROP) - TILT * distance:
@@ -117,7 +111,6 @@ def _kinds(points: Array, sensor: Array, planes: Array, low: float, high: float)
 
 def _roughness(points: Array, planes: Array, is_open: Array) -> float:
     """The standard deviation of the ground's points about it, in metres."""
-    points = points[:: 1 + len(points) // 200_000]
     points = points[is_open[tuple((points[:, 1::-1] // GROUND_CELL).astype(int).T)]]
     heights = np.abs(heights_above(planes, points))
     heights = heights[heights < 2 * _ROUGH_STEP]

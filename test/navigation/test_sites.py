@@ -53,7 +53,7 @@ def test_an_empty_hall_is_free_up_to_its_walls(tmp_path, sensor, height):
 
 
 @SENSORS
-@pytest.mark.parametrize("depth", [0.3, 1.2])
+@pytest.mark.parametrize("depth", [pytest.param(0.3, marks=pytest.mark.long), 1.2])
 def test_the_edge_of_a_dock_is_a_barrier(tmp_path, sensor, height, depth):
     site = [*WALLS, slab(-4, -2, 20, 7), slab(-4, -7, 20, -2, -depth)]
     grid = grid_of(tmp_path, drive(site, sensor, height))
@@ -171,7 +171,7 @@ def test_erased_junk_leaves_free_floor(tmp_path):
         ((0, 0.15, 0), SPINNER, "tilted by 9°"),
         ((0.45, 0, 1), MID_360, "tilted by 26°"),
         ((0, np.pi / 2, 0), SPINNER, "on its side"),
-        ((np.pi / 2, 0, 0), SPINNER, ""),
+        ((np.pi / 2, 0, 0), SPINNER, "on its side"),
         ((np.pi, 0, 0), SPINNER, "upside down"),
         ((np.pi, 0, 0), Sensor(20, 400, (-52, 7), repeating=False), "upside down"),
     ],
