@@ -13,6 +13,7 @@ from optmap_ros import ingest
 from optmap_ros.lab.simulation import scenarios
 from optmap_ros.lab.simulation.sensors import SENSORS, Sensor
 from optmap_ros.recording.checking.checker import Checker
+from optmap_ros.recording.interpreting.choice import Chosen
 from support.runs import optmap, write_folder
 
 
@@ -20,7 +21,9 @@ def _ingest(source: Path, checks: bool) -> None:
     with ExitStack() as changes, tempfile.TemporaryDirectory(dir=FOLDER) as store:
         if not checks:
             first = "optmap_ros.recording.input_files.choose_interpretation"
-            changes.enter_context(patch(first, lambda given, _: (given.interpretations[0], [], "")))
+            changes.enter_context(
+                patch(first, lambda given, *_: Chosen(given.interpretations[0], []))
+            )
             changes.enter_context(patch.object(Checker, "take", lambda _, scans: list(scans)))
         assert not ingest(source, store).warnings
 

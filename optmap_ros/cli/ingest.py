@@ -26,6 +26,8 @@ source_options = together(
     click.option("--calib", type=PATH, help="KITTI's calib.txt, for poses of the camera; or none."),
     quaternion_order_option,
     click.option("--odometry", metavar="kiss-icp", help="Compute the poses."),
+    click.option("--point-scale", metavar="F|'X Y Z'", help="Multiplies the points, as by 0.001."),
+    click.option("--pose-scale", metavar="F", help="Multiplies the poses' positions."),
     setting_options(),
 )
 

@@ -15,6 +15,7 @@ from optmap_ros.optimization.optimizer import Optimizer
 from optmap_ros.optimization.optimizing import optimize_folder
 from optmap_ros.optimization.survey import survey
 from optmap_ros.recording.input_files import open_input
+from optmap_ros.recording.interpreting.units import Scale
 from optmap_ros.recording.maintenance import settle, warnings_on
 from optmap_ros.recording.runs import Runs
 from optmap_ros.recording.storing import StoreSink
@@ -83,6 +84,8 @@ def ingest(
     quaternion_order: str | None = None,
     world_frame: str | None = None,
     odometry: str | None = None,
+    point_scale: Scale = None,
+    pose_scale: Scale = None,
     progress: Progress = silently,
     should_stop: Callable[[], bool] = lambda: False,
     optimize: bool = False,
@@ -94,7 +97,7 @@ def ingest(
     Files that cannot be read do not stop it; the report lists them. Raises if no scan is usable.
     """
     report = IngestReport(str(user_path(store)))
-    stated = (poses, times, calib, quaternion_order, world_frame, odometry)
+    stated = (poses, times, calib, quaternion_order, world_frame, odometry, point_scale, pose_scale)
     with open_input(source, *stated, **settings) as opened:
         stamps, fault = [cloud.stamp for cloud in opened.chosen.clouds], opened.fault
         span = range(min(stamps) - SECOND, max(stamps) + SECOND)

@@ -10,18 +10,22 @@ from optmap_ros.core.progress import Progress
 from optmap_ros.core.settings import IngestSettings
 from optmap_ros.recording.front_end import FrontEnd, Sink
 from optmap_ros.recording.intake import Intake
-from optmap_ros.recording.interpreting.choice import Chosen, choose_interpretation
+from optmap_ros.recording.interpreting.choice import choose_interpretation
+from optmap_ros.recording.interpreting.units import Scale, parse_scale, rescaled
 from optmap_ros.sources.opening import open_source
 from optmap_ros.sources.poses.kiss_odometry import KissOdometry
 from optmap_ros.sources.source import Source, SourceOptions
 
 
 class Input:
-    def __init__(self, source: Source, settings: IngestSettings, kiss: KissOdometry | None) -> None:
-        first = Chosen(source.interpretations[0], [])
-        self.chosen, notes, self.fault = first if kiss else choose_interpretation(source, settings)
+    def __init__(
+        self, source: Source, settings: IngestSettings, kiss: KissOdometry | None, finds_units: bool
+    ) -> None:
+        found = choose_interpretation(source, settings, finds_units, bool(kiss))
         self.source, self.settings, self._kiss = source, settings, kiss
-        self.notes, self.warnings = [*source.notes, *notes, *self.chosen.notes], source.warnings
+        self.chosen, self.fault = found.interpretation, found.fault
+        self.notes = [*source.notes, *found.notes, *self.chosen.notes]
+        self.warnings = [*source.warnings, *found.warnings]
         self.computes_poses = bool(kiss)
 
     def intake(self) -> Intake:
@@ -59,6 +63,8 @@ def open_input(
     quaternion_order: str | None = None,
     world_frame: str | None = None,
     odometry: str | None = None,
+    point_scale: Scale = None,
+    pose_scale: Scale = None,
     **settings: Any,
 ) -> Iterator[Input]:
     """The arguments are those of `ingest`."""
@@ -67,8 +73,10 @@ def open_input(
         raise OptMapError(f"odometry must be kiss-icp, not {odometry!r}")
     if odometry and (poses or stated.cloud_frame == "world"):
         raise OptMapError("--odometry is for sensor-frame scans with no --poses")
+    scales = parse_scale(point_scale, "point"), float(parse_scale(pose_scale, "pose")[0])
+    finds_units = point_scale is None and pose_scale is None
     kiss = KissOdometry() if odometry else None
     poses, times, calib = (user_path(file) if file else None for file in (poses, times, calib))
     options = SourceOptions(poses, times, calib, quaternion_order, bool(kiss))
     with open_source(user_path(source), options, stated) as opened:
-        yield Input(opened, stated, kiss)
+        yield Input(rescaled(opened, *scales), stated, kiss, finds_units)

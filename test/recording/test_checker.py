@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from optmap_ros.core.geometry import transform
+from optmap_ros.core.geometry import invert, separation, transform
 from optmap_ros.lab.simulation import routes, scenarios, worlds
 from optmap_ros.lab.simulation.scene import Box, Scene
 from optmap_ros.lab.simulation.sensors import Sensor
-from support.faults import FLIGHTS, judge, reposed, reset_at, rigid
+from support.faults import FLIGHTS, advised_mount, judge, reposed, reset_at, rigid
 from support.runs import close_drive
 
 SPINNING = Sensor(24, 240, (-22, 18))
@@ -163,17 +163,17 @@ def test_a_loop_closure_is_only_noted_unless_it_is_undone():
 
 
 @pytest.mark.parametrize(
-    ("change", "advice"),
-    [
-        (lambda pose, _: pose @ rigid(yaw=180), "--sensor-pose '0 0 0 0 0 3.14'"),
-        (lambda pose, _: pose @ rigid(yaw=90), "--sensor-pose '0 0 0 0 0 -1.57'"),
-        (lambda pose, _: pose @ rigid(0.4, 0, 0.5, 1, 12, 30), "--sensor-pose"),
-        (lambda pose, _: pose @ rigid(pitch=15), "--sensor-pose"),
-    ],
+    "mount", [rigid(yaw=90), rigid(1.7), rigid(0.4, 0, 0, 1, 12, 130), rigid(pitch=15)]
 )
-def test_a_wrong_mount_makes_the_whole_run_suspect(change, advice):
-    verdict = judge(reposed(close_drive(), change))
-    assert verdict[:2] == (list(range(120)), []) and advice in verdict.causes[0]
+def test_a_wrong_mount_makes_the_whole_run_suspect_and_is_estimated(mount):
+    verdict = judge(reposed(close_drive(), lambda pose, _: pose @ invert(mount)))
+    assert verdict[:2] == (list(range(120)), [])
+    assert separation(advised_mount(verdict.causes[0]), mount) < 0.15
+
+
+def test_points_in_centimetres_are_named():
+    scans = [(stamp, 100 * points, pose) for stamp, points, pose in close_drive()[:40]]
+    assert "centimetres" in judge(scans).causes[0]
 
 
 def test_points_that_are_in_the_world_are_named():

@@ -1,11 +1,16 @@
 """Inputs that can be read several ways, and what the user is told."""
 
+import shutil
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from optmap_ros import OptMapError, distill, ingest
 from optmap_ros.core.geometry import invert, pose_from_vector, pose_to_vector, transform
 from optmap_ros.core.stamps import SECOND
+from optmap_ros.lab.simulation import scenarios
+from optmap_ros.lab.simulation.sensors import Sensor
 from optmap_ros.recording.checking import remedies
 from support.bags import new_bag
 from support.faults import reposed, rigid
@@ -28,6 +33,12 @@ def read_rightly(source, run, said, **options):
 
 def in_world(run):
     return [(s, np.c_[transform(pose, p), p[:, 3]].astype("f4"), pose) for s, p, pose in run]
+
+
+def scaled(run, points, poses):
+    factors = np.r_[np.ones(3) * points, 1].astype("f4")
+    run = reposed(list(run), lambda pose, _: np.c_[pose[:, :3], pose[:, 3] * [*[poses] * 3, 1]])
+    return [(stamp, cloud * factors, pose) for stamp, cloud, pose in run]
 
 
 def w_first(folder, run, with_times=True):
@@ -118,11 +129,54 @@ def test_what_the_user_states_stands_with_a_warning(run, tmp_path):
     assert map_error(distill(tmp_path / "b", 5).points, run) > 1
 
 
-@pytest.mark.parametrize("turn", [rigid(pitch=15), rigid(yaw=180)])
-def test_a_mount_that_nothing_gives_is_warned_of_and_not_guessed(run, tmp_path, turn):
-    folder = write_folder(tmp_path / "run", reposed(run, lambda pose, _: pose @ turn))
-    report = ingest(folder, tmp_path / "store")
-    assert report.suspect == len(run) and "--sensor-pose" in report.warnings[0] and not report.notes
+def test_poses_of_an_optical_frame_in_a_world_with_z_up(run, tmp_path):
+    folder = write_folder(tmp_path / "run", reposed(run, lambda pose, _: pose @ invert(CAMERA)))
+    read_rightly(folder, run, "camera")
+    shutil.rmtree(tmp_path / "store")
+    (folder / "calib.txt").write_text(" ".join(["Tr:", *map(str, CAMERA[:3].ravel())]))
+    read_rightly(folder, run, "calib.txt")
+
+
+@pytest.mark.parametrize(
+    ("points", "poses", "said"),
+    [
+        (1000, 1, "points in millimetres"),
+        (100, 1, "points in centimetres"),
+        (1 / 0.3048, 1, "points in feet"),
+        (1, 1000, "poses in millimetres"),
+        (1, 100, "poses in centimetres"),
+    ],
+)
+def test_points_or_poses_in_other_units(run, tmp_path, points, poses, said):
+    read_rightly(write_folder(tmp_path / "run", scaled(run, points, poses)), run, said)
+
+
+def test_a_unit_that_points_and_poses_share_is_warned_of(run, tmp_path):
+    folder = write_folder(tmp_path / "run", scaled(run, 100, 100))
+    assert "--pose-scale" in ingest(folder, tmp_path / "first").warnings[0]
+    read_rightly(folder, run, "", point_scale=0.01, pose_scale="0.01")
+
+
+@pytest.mark.parametrize("scale", ["mm", "0", "-1", "1 1", "1 0 1", "nan", ""])
+def test_a_scale_that_is_none_is_refused(tmp_path, scale):
+    with pytest.raises(OptMapError, match="--point-scale must be"):
+        ingest(tmp_path, tmp_path / "store", point_scale=scale)
+
+
+def test_left_handed_scans_are_named_with_the_flag_that_mends_them(run, tmp_path):
+    folder = write_folder(tmp_path / "run", scaled(run, [1, -1, 1], 1))
+    (warning,) = ingest(folder, tmp_path / "first").warnings
+    assert "left-handed" in warning and "--point-scale '1 -1 1'" in warning
+    read_rightly(folder, run, "", point_scale="1 -1 1")
+
+
+def test_on_a_level_route_a_mirror_and_a_sensor_that_is_upside_down_are_both_named(tmp_path):
+    drive = scenarios.drive(step=1.4)
+    weaving = np.array([drive.poses[n] @ rigid(yaw=15 * np.sin(n)) for n in range(24)])
+    level = replace(drive, poses=weaving, sensor=Sensor(24, 240, (-22, 18))).scans()
+    folder = write_folder(tmp_path / "run", scaled(level, [1, -1, 1], 1))
+    (warning,) = ingest(folder, tmp_path / "store").warnings
+    assert "left-handed" in warning and "upside down" in warning
 
 
 def test_the_remedies_for_a_quaternion_read_in_the_wrong_order_undo_it():

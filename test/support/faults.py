@@ -1,10 +1,11 @@
 """Runs as faulty odometry reports them, and what the check makes of a run."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
-from optmap_ros.core.geometry import invert, pose_from_euler
+from optmap_ros.core.geometry import invert, parse_pose, pose_from_euler
 from optmap_ros.core.points import measured_points
 from optmap_ros.recording.checking.checker import Checker, NewRun
 from optmap_ros.recording.scan import Scan
@@ -44,6 +45,14 @@ FLIGHTS = {
         rigid(*np.random.default_rng(int(1e6 * u)).normal(0, 20, 6)) @ pose
     ),
 }
+
+
+def advised_flag(warning):
+    return re.search("--sensor-pose '(.*?)'", warning)[1]
+
+
+def advised_mount(warning):
+    return parse_pose(advised_flag(warning).rpartition(":")[2], "the advice")
 
 
 class Verdict(NamedTuple):

@@ -46,7 +46,11 @@ class Checker:
         return [event for scan in scans for event in self._take(scan)]
 
     def flush(self, is_final: bool) -> list[Event]:
-        return self._compared(self._odometry.flush(is_final))
+        events = self._compared(self._odometry.flush(is_final))
+        return events + self._last_words() if is_final else events
+
+    def _last_words(self) -> list[Event]:
+        return [doubt for monitor in self._sensors.values() for doubt in monitor.finish()]
 
     def _take(self, scan: Scan) -> list[Event]:
         events: list[Event] = []
@@ -62,7 +66,7 @@ class Checker:
         # Under poses that are wrong throughout, a jump means nothing.
         if self.advice_on(scan.sensor) or self._known_fault or not self._is_continuous:
             if self._odometry.leader == scan.sensor:
-                events += self.flush(is_final=True)
+                events += self._compared(self._odometry.flush(is_final=True))
                 self._odometry = OdometryMonitor(self._ahead)
             if not self._odometry.leader:
                 return events + self._compared([scan])
@@ -75,12 +79,11 @@ class Checker:
                 if (sensor := event.sensor) not in self._sensors:
                     self._sensors[sensor] = ConsistencyMonitor(sensor, self._known_fault)
                 monitor, sketched = self._sensors[sensor], self._sketches.pop(id(event))
-                # Poses that are wrong throughout look like a string of jumps too.
-                if monitor.is_convinced and self._doubted.start <= event.stamp <= self._doubted.end:
-                    monitor.interrupt()
-                else:
-                    compared += monitor.take(event, sketched)
+                monitor.name = sensor.rpartition(" ")[2] if len(self._sensors) > 1 else ""
+                is_suspect = self._doubted.start <= event.stamp <= self._doubted.end
+                compared += monitor.take(event, sketched, is_suspect)
             elif isinstance(event, NewRun):
+                compared += self._last_words()
                 self._sensors.clear()
             elif isinstance(event, Doubt):
                 self._doubted = event

@@ -4,9 +4,11 @@ from collections import Counter
 
 import numpy as np
 
+from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert, separation
-from optmap_ros.core.sampling import spread
+from optmap_ros.core.sampling import spread, with_intensity
 from optmap_ros.core.stamps import SECOND
+from optmap_ros.matching import agreement
 from optmap_ros.matching.agreement import Sketch, coarse_search, inlier_ratios
 from optmap_ros.recording.checking import remedies
 from optmap_ros.recording.checking.track import rides_a_lift
@@ -24,6 +26,7 @@ _LOW = 0.3  # An inlier ratio under which standing still is a guess.
 _CHANCE = 0.08  # An inlier ratio that any pose gets.
 _SAME_LENGTH = (0.25, 0.2)  # Of a step, and metres on top.
 _FOLLOWS = 0.3  # Of the step: how far world points' middle moves.
+_HUGE_REACH = 100.0  # Metres, at which centimetres are tried. Millimetres are out of range.
 _FEWEST_PROBES = 100  # Off the ground, to outweigh those on it.
 _GROUND_PROBES = 128  # Taken from the whole scan.
 
@@ -55,6 +58,8 @@ def fault_between(earlier: Sketched, later: Sketched) -> str:
     best, enough = int(np.argmax(found)), max(ratio + _GAIN, _GAIN_FACTOR * ratio)
     if unmoved > max(enough, found[best]) and _move_with_the_sensor(earlier, later):
         return remedies.WORLD_POINTS
+    if sketch.reach > _HUGE_REACH and (advice := _on_units(earlier[1], later[1], given, enough)):
+        return advice
     guesses = [given, *[remedied[best]] * bool(found[best] > ratio + _PROMISING)]
     for guess in guesses + [np.eye(4)] * bool(ratio < _LOW):
         fit, fitted = coarse_search(others, sketch, [guess])
@@ -65,6 +70,14 @@ def fault_between(earlier: Sketched, later: Sketched) -> str:
         if fitted > enough and is_elsewhere and not is_alias:
             return remedies.REMEDIES[best].advice if found[best] > enough else remedies.UNKNOWN
     return ""
+
+
+def _on_units(earlier: Sketch, later: Sketch, motion: Array, enough: float) -> str:
+    last, new = (
+        agreement.sketch(with_intensity(s.points / 100).astype("f4")) for s in (earlier, later)
+    )
+    (ratio,) = inlier_ratios([(last, np.eye(4))], new, motion[None])
+    return remedies.CENTIMETRES if ratio > max(enough, _LOW) else ""
 
 
 def _move_with_the_sensor(*pair: Sketched) -> bool:

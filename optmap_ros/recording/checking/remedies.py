@@ -7,9 +7,7 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert, pose_from_euler, pose_from_vector
-
-# A camera looks along z with y down, and a LiDAR along x with z up.
-_LIDAR_IN_CAMERA = np.array([[0, -1, 0, 0], [0, 0, -1, 0], [1, 0, 0, 0], [0, 0, 0, 1.0]])
+from optmap_ros.sources.poses.pose_interpretations import of_lidar
 
 
 class Remedy(NamedTuple):
@@ -17,8 +15,10 @@ class Remedy(NamedTuple):
     sensor_pose: Callable[[Array, Array], Array]  # From the body's pose and the mount.
 
 
-def in_lidar_axes(camera_poses: Array) -> Array:
-    return invert(_LIDAR_IN_CAMERA) @ camera_poses @ _LIDAR_IN_CAMERA
+def yields_to_a_mount(advice: str) -> bool:
+    """Whether a whole mount, estimated and tried, may take the place of this advice."""
+    is_rough = advice in ("", UNKNOWN, TURNED, *OF_THE_POSES)
+    return is_rough or advice.startswith((MOUNT, LEFT_HANDED))
 
 
 def _reordered(order: list[int]) -> Callable[[Array, Array], Array]:
@@ -29,30 +29,19 @@ def _reordered(order: list[int]) -> Callable[[Array, Array], Array]:
     return lambda body, mount: (body.reshape(-1, 16) @ change).reshape(body.shape) @ mount
 
 
-def _turn(roll: float, pitch: float, yaw: float) -> tuple[Array, str]:
-    angles = np.radians([roll, pitch, yaw])
-    return pose_from_euler([0, 0, 0], angles), (
-        "the sensor seems to be turned from the poses' frame; give its mount, which is roughly "
-        "--sensor-pose '0 0 0 {:.3g} {:.3g} {:.3g}'".format(*angles)
-    )
+def _turned(*half_turns: float) -> Remedy:
+    turn = pose_from_euler([0, 0, 0], np.pi * np.array(half_turns))
+    return Remedy(TURNED, lambda body, mount: body @ mount @ turn)
 
 
-def _remounted(turn: Array, advice: str) -> Remedy:
-    return Remedy(advice, lambda body, mount: body @ mount @ turn)
-
-
-_LARGE_TURNS = [
-    _turn(0, 0, 180),
-    _turn(0, 0, 90),
-    _turn(0, 0, -90),
-    _turn(180, 0, 0),
-    _turn(180, 0, 180),
-]
-TURNS = [
-    *_LARGE_TURNS,
-    *(_turn(*angle * axis) for angle in (15, -15, 35, -35) for axis in np.eye(3)),
-]
+MOUNT = "the sensor's mount seems to be missing or wrong"
+TURNED = f"{MOUNT} (--sensor-pose), or its scans are left-handed; no mount was found that fits"
+LEFT_HANDED = "the scans seem to be left-handed, or the poses do"
+_CAMERA = "the poses seem to be a camera's; try --calib"
+CENTIMETRES = "the points seem to be in centimetres, as they agree once scaled to metres"
 _ORDER = "the quaternions' w seems to be at the other end; try --quaternion-order"
+_INVERTED = "the poses seem to be inverted: world to sensor"
+OF_THE_POSES = (_INVERTED, _CAMERA, _ORDER)
 UNKNOWN = (
     "the likeliest causes are a sensor mounted away from the poses' frame (--sensor-pose), clocks "
     "that differ, or poses of another run"
@@ -73,11 +62,9 @@ NO_MOUNT = Remedy(
 )
 REMEDIES = (
     NO_MOUNT,
-    *(_remounted(*turn) for turn in _LARGE_TURNS),
-    Remedy(
-        "the poses seem to be inverted: world to sensor", lambda body, mount: invert(body) @ mount
-    ),
-    Remedy("the poses seem to be a camera's; try --calib", lambda body, _: in_lidar_axes(body)),
+    *(_turned(*turn) for turn in ((0, 0, 1), (0, 0, 0.5), (0, 0, -0.5), (1, 0, 0), (1, 0, 1))),
+    Remedy(_INVERTED, lambda body, mount: invert(body) @ mount),
+    Remedy(_CAMERA, lambda body, _: of_lidar(body)),
     Remedy(_ORDER, _reordered([4, 5, 6, 3])),
     Remedy(_ORDER, _reordered([6, 3, 4, 5])),
 )

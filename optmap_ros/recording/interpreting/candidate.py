@@ -18,7 +18,6 @@ class Candidate:
     change: Callable[[Array], Array] | None = None  # Of the poses.
     body: str = ""  # The frame that they describe.
     lines: int = 0  # How much later in its file each scan's pose stands.
-    turn: Array | None = None  # Of the sensor on its mount.
     offset: int = 0  # Nanoseconds added to the clouds' stamps.
 
     @property

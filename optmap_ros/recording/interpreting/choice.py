@@ -1,6 +1,6 @@
 """The likeliest interpretation stands, unless the scans agree clearly better under another."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,23 +11,25 @@ from optmap_ros.core.geometry import invert
 from optmap_ros.core.limits import MAX_RANGE
 from optmap_ros.core.sampling import spread
 from optmap_ros.core.settings import IngestSettings
-from optmap_ros.recording.checking import remedies
-from optmap_ros.recording.interpreting import clocks, ranking
+from optmap_ros.recording.checking import extrinsic, remedies
+from optmap_ros.recording.interpreting import clocks, ranking, units
 from optmap_ros.recording.interpreting.candidate import Candidate
 from optmap_ros.recording.interpreting.ranking import best_of, is_clear, mean
 from optmap_ros.recording.interpreting.sample import Pairs, Sample
+from optmap_ros.sources.poses.pose_interpretations import of_lidar
 from optmap_ros.sources.source import Interpretation, Source
 
 _FOLLOWS = 0.15  # Of the positions' variance: that of world points' middles.
 _AGREES = 0.2  # The inlier ratio that tells the points' frame.
 _WRONG_IN_WORLD = 0.25  # Of the pairs fail, if the points are not there.
-_AS_WELL = 0.01  # Of a scan: the inliers by which a mount may lose.
+_LOOSE = 0.15  # Metres by which pairs may be off under a change.
 
 
 class Chosen(NamedTuple):
     interpretation: Interpretation
     notes: list[str]
     fault: str = ""  # Why even this one is not to be trusted.
+    warnings: Sequence[str] = ()
 
 
 def _points_are_in_world(sample: Sample, given: Candidate) -> bool | None:
@@ -61,26 +63,58 @@ def _variations(sample: Sample, base: Candidate) -> Iterator[Candidate]:
             yield base.varied(f"the poses as those of {body!r}", given=stated, body=body)
     if way.poses:
         yield base.varied("the poses inverted", change=invert)
-    if names_no_body and is_free:
+    # A stated mount may be what was advised on top of this change. The identity rules it out.
+    if names_no_body and (is_free or not np.allclose(sample.mount(base), np.eye(4))):
         name = "the poses as a camera's, with no calibration: --calib gives the exact mount"
-        yield base.varied(name, change=remedies.in_lidar_axes)
+        yield base.varied(name, change=of_lidar)
     for lines, other in ((1, "next"), (-1, "last")) * sample.has_a_pose_a_scan(way):
         yield base.varied(f"each scan under the pose of the {other} one", lines=lines)
     yield from map(base.shifted, clocks.LEAP_SECONDS)
 
 
-def _mount_fault(sample: Sample, base: Candidate, best: Candidate) -> str:
-    """Advice, if turning the sensor on its mount betters `base`, and does as well as `best`.
+def _error(sample: Sample, candidate: Candidate) -> float:
+    errors = extrinsic.pose_errors(sample.registered(candidate))
+    return float(np.median(errors)) if len(errors) >= extrinsic.FEWEST_PAIRS else np.nan
 
-    A slight turn shows at no one place, but does over all of them.
+
+def _with_fault(sample: Sample, best: Candidate, given: list[Candidate]) -> tuple[Candidate, str]:
+    """A change stands only if it makes the scans agree, and no mount does so without it.
+
+    Under a wrong mount some other clock always fits a little better, and on a route that doubles
+    back, or runs straight, inverted poses fit well.
     """
-    turned = {replace(base, turn=turn): advice for turn, advice in remedies.TURNS}
-    winner = best_of(sample, [base, *turned], finely=False)
-    return turned.get(winner, "") if ranking.gain(sample, best, winner) <= _AS_WELL else ""
+
+    def on_mount(candidate: Candidate, may_be_far: bool = True) -> str:
+        return extrinsic.advice_on_mount(sample.registered(candidate), may_be_far, sample.name)
+
+    fault, plain = sample.fault_of(best), next((c for c in given if c.given is best.given), best)
+    is_invented = bool(best.offset or best.lines or best.change is invert)
+    simpler = [given[0]] * (bool(fault) and given[0].given.is_allowed) + [plain] * is_invented
+    for candidate in dict.fromkeys(simpler):
+        if candidate is not best and (advice := on_mount(candidate)):
+            return candidate, advice
+    if remedies.yields_to_a_mount(fault) and (advice := on_mount(best, bool(fault))):
+        return best, advice
+    is_loose = is_invented and _error(sample, best) > max(_LOOSE, _error(sample, plain) / 2)
+    if (fault or is_loose) and not best.body and mean(sample.scores(plain)) > 0:
+        return plain, sample.fault_of(plain) or fault
+    return best, fault
 
 
-def choose_interpretation(source: Source, settings: IngestSettings) -> Chosen:
-    sample, given = Sample(source, settings), [Candidate(way) for way in source.interpretations]
+def choose_interpretation(
+    source: Source, settings: IngestSettings, finds_units: bool = True, computes_poses: bool = False
+) -> Chosen:
+    sample, notes = Sample(source, settings), list[str]()
+    if finds_units and not computes_poses:
+        source, sample, notes = units.in_metres(source, sample)
+    warnings = units.warning_on(sample) if finds_units else []
+    chosen = Chosen(source.interpretations[0], []) if computes_poses else _choose(source, sample)
+    fault = "" if warnings else chosen.fault  # In unknown units, any other cause is a guess.
+    return Chosen(chosen.interpretation, notes + chosen.notes, fault, warnings)
+
+
+def _choose(source: Source, sample: Sample) -> Chosen:
+    settings, given = sample.settings, [Candidate(way) for way in source.interpretations]
     first, in_world = given[0].given, _points_are_in_world(sample, given[0])
     if in_world is not None and in_world != sample.presumes_world(first):
         if settings.cloud_frame != "auto":
@@ -88,20 +122,16 @@ def choose_interpretation(source: Source, settings: IngestSettings) -> Chosen:
         frame = "world" if in_world else "sensor"
         note = f"the scans agree best with their points in the {frame}'s frame"
         again = [replace(way, in_world=in_world) for way in source.interpretations]
-        chosen = choose_interpretation(replace(source, interpretations=again), settings)
+        source = replace(source, interpretations=again)
+        chosen = _choose(source, Sample(source, settings))
         return chosen._replace(notes=[f"{note} (--cloud-frame {frame})", *chosen.notes])
     if sample.presumes_world(first):  # The poses then only say where the sensor was.
         return Chosen(first, [])
 
     candidates = [*given, *(each for base in given[:4] for each in _variations(sample, base))]
     best = best_of(sample, [each for each in candidates if each.given.is_allowed])
-    best = clocks.with_best_clock(sample, best)
-    fault = sample.fault_of(best) or _mount_fault(sample, best, best)
-    # A route that doubles back can make a wrong mount look like another clock, or inverted poses.
-    if not best.body and (best.change or best.lines or best.offset):
-        plain = next(each for each in given if each.given is best.given)
-        if advice := _mount_fault(sample, plain, best):
-            best, fault = plain, advice
+    best, fault = _with_fault(sample, clocks.with_best_clock(sample, best), given)
+    fault = remedies.UNKNOWN if fault in remedies.OF_THE_POSES else fault  # Those were tried.
     rival = best_of(
         sample, [best, *(c for c in candidates if not c.given.is_allowed)], finely=False
     )

@@ -16,8 +16,8 @@ from optmap_ros.core.settings import IngestSettings
 from optmap_ros.core.stamps import SAME_INSTANT, SECOND
 from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.matching.agreement import Backdrop, Surfaces, sketch
-from optmap_ros.recording.checking import diagnosis
-from optmap_ros.recording.checking.diagnosis import BASELINE, BASELINE_LEVER
+from optmap_ros.recording.checking import diagnosis, extrinsic
+from optmap_ros.recording.checking.diagnosis import BASELINE, BASELINE_LEVER, Sketched
 from optmap_ros.recording.interpreting.candidate import Candidate
 from optmap_ros.recording.mounts import Mounts
 from optmap_ros.recording.scan import Scan
@@ -26,8 +26,8 @@ from optmap_ros.sources.messages import Cloud, trajectory_of
 from optmap_ros.sources.poses.transform_tree import TransformTree
 from optmap_ros.sources.source import Interpretation, Source
 
-# What is compared, as far as a second's time allows: pairs in all, for residuals and for diagnosis.
-_PAIRS, _FINE_PAIRS, _DIAGNOSED_PAIRS = 20, 8, 7
+# What is compared, as far as a second's time allows: pairs in all, and for each closer look.
+_PAIRS, _FINE_PAIRS, _DIAGNOSED_PAIRS, _REGISTERED_PAIRS = 20, 8, 7, 12
 _POINTS = (100, 16_000)  # The fewest and the most of a scan.
 _WRONG = 0.6  # Of the diagnosed pairs fail, under a wrong candidate.
 _NOISE = 0.002  # Metres added to residuals, so that tiny ones tie.
@@ -89,10 +89,10 @@ class Sample:
         self._routes: dict[int, Trajectory] = {}  # Interpretations share their lists, so by `id`.
         self._stamps: dict[int, dict[object, int]] = {}
         self.scores, self.fault_of = cache(self._scores), cache(self._fault_of)
-        clouds = source.interpretations[0].clouds
-        self.clouds = [
-            c for c in clouds if (c.topic, c.frame) == (clouds[0].topic, clouds[0].frame)
-        ]
+        self.registered = cache(self._registered)
+        lead, *_ = clouds = source.interpretations[0].clouds
+        self.clouds = [c for c in clouds if (c.topic, c.frame) == (lead.topic, lead.frame)]
+        self.name = (lead.frame or lead.topic) * (len(self.clouds) < len(clouds))  # Among several.
         self.ends: list[Cloud] = []  # The earlier and the later of each pair, in turn.
         self.points: list[Array] = []
         for pair in self._nearby_pairs(source.interpretations) if len(self.clouds) > 1 else ():
@@ -114,9 +114,7 @@ class Sample:
         # Poses that fly off must not draw every pair to themselves.
         usual = np.minimum(steps[1:], max(np.percentile(steps[1:], 70), 0.1))
         later = evenly_spaced(usual, min(_PAIRS, count - 1)) + 1
-        earlier = np.clip(
-            np.searchsorted(along, along[later] - BASELINE, "right") - 1, 0, later - 1
-        )
+        earlier = (np.searchsorted(along, along[later] - BASELINE, "right") - 1).clip(0, later - 1)
         return [[self.clouds[i], self.clouds[j]] for i, j in zip(earlier, later, strict=True)]
 
     def _route(self, way: Interpretation) -> Trajectory:
@@ -146,10 +144,8 @@ class Sample:
     def mount(self, candidate: Candidate) -> Array:
         way, lead = candidate.given, self.clouds[0]
         parent, child = way.poses[-1][2:4] if way.poses else (way.world_frame, lead.frame)
-        mount = self._mounts.of(
-            lead, parent, candidate.body or child, self.presumes_world(way)
-        ).pose
-        return mount if candidate.turn is None else mount @ candidate.turn
+        in_world = self.presumes_world(way)
+        return self._mounts.of(lead, parent, candidate.body or child, in_world).pose
 
     def motions(self, candidate: Candidate, shifts: Sequence[float] = (0,)) -> tuple[Array, Array]:
         """From the later scan of each pair to the earlier, and whether that is known."""
@@ -163,9 +159,8 @@ class Sample:
         """At its very stamp."""
         if not 1 < len(way.poses) < 2 * len(way.clouds) or len(route := self._route(way)) < 2:
             return False
-        return bool(
-            route.at(self._stamps_of(way, self.clouds), 0, 2 * SAME_INSTANT)[1].mean() > 0.5
-        )
+        found = route.at(self._stamps_of(way, self.clouds), 0, 2 * SAME_INSTANT)[1]
+        return bool(found.mean() > 0.5)
 
     def presumes_world(self, way: Interpretation) -> bool:
         world = way.poses[-1].parent if way.poses else ""
@@ -176,19 +171,25 @@ class Sample:
         return self.pairs.inlier_ratios(*self.motions(candidate))[0]
 
     def _fault_of(self, candidate: Candidate) -> str:
-        return self.diagnosed(candidate, self.pairs, _WRONG) if self.ends else ""
+        return self.diagnosed(candidate, self.pairs, _WRONG)
+
+    def _posed_pairs(self, candidate: Candidate, pairs: Pairs, count: int) -> list[list[Sketched]]:
+        poses, mount = self.poses(candidate, self.ends or self.clouds[:1])[0], self.mount(candidate)
+        scans = [Scan(c.stamp, self.points[n], poses[n], mount) for n, c in enumerate(self.ends)]
+        usable = np.flatnonzero(np.isfinite(pairs.inlier_ratios(*self.motions(candidate))))
+        posed = [
+            [*zip(scans[2 * n :], pairs.sketches[n], strict=False)] for n in spread(usable, count)
+        ]
+        return [pair for pair in posed if diagnosis.are_comparable(*pair)]
 
     def diagnosed(self, candidate: Candidate, pairs: Pairs, share: float) -> str:
         """Advice, if at that share of the pairs another pose fits clearly better."""
-        poses, mount = self.poses(candidate, self.ends)[0], self.mount(candidate)
-        scans = [Scan(c.stamp, self.points[n], poses[n], mount) for n, c in enumerate(self.ends)]
-        usable = np.flatnonzero(np.isfinite(pairs.inlier_ratios(*self.motions(candidate))))
-        found = Counter[str]()
-        for pair in spread(usable, _DIAGNOSED_PAIRS):
-            earlier, later = zip(scans[2 * pair :], pairs.sketches[pair], strict=False)
-            if diagnosis.are_comparable(earlier, later):
-                found[diagnosis.fault_between(earlier, later)] += 1
-        return diagnosis.verdict(found, share)
+        posed = self._posed_pairs(candidate, pairs, _DIAGNOSED_PAIRS)
+        return diagnosis.verdict(Counter(diagnosis.fault_between(*pair) for pair in posed), share)
+
+    def _registered(self, candidate: Candidate) -> list[extrinsic.Pair]:
+        posed = self._posed_pairs(candidate, self.pairs, _REGISTERED_PAIRS)
+        return [extrinsic.Pair(*pair) for pair in posed]
 
     def residual_ratio(self, candidate: Candidate, to: Candidate) -> float:
         both = zip(self.motions(candidate), self.motions(to), strict=True)

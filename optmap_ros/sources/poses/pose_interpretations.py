@@ -17,6 +17,8 @@ from optmap_ros.sources.source import SourceOptions
 from optmap_ros.sources.text_files import TextTable, cells_of, read_lines
 
 _HBA_POSES = "pose.json"
+# A camera looks along z with y down, and a LiDAR along x with z up.
+_LIDAR_IN_CAMERA = np.array([[0, -1, 0, 0], [0, 0, -1, 0], [1, 0, 0, 0], [0, 0, 0, 1.0]])
 
 
 class PoseInterpretation(NamedTuple):
@@ -73,6 +75,13 @@ def _orders(path: Path, stated: str | None) -> list[PoseInterpretation]:
     ]
 
 
+def of_lidar(camera_poses: Array, lidar_in_camera: Array = _LIDAR_IN_CAMERA) -> Array:
+    """KITTI's world is the first camera's, so it is turned too. One whose z is up stays."""
+    poses = camera_poses @ lidar_in_camera
+    up = poses[:, :3, 2].sum(axis=0)
+    return poses if up[2] > up @ lidar_in_camera[:3, 2] else invert(lidar_in_camera) @ poses
+
+
 def _seem_of_camera(table: PoseTable, lidar_in_camera: Array) -> bool:
     """A vehicle goes along its LiDAR's x. Where the motion is unclear, the format decides."""
     steps = np.einsum(
@@ -86,9 +95,8 @@ def _seem_of_camera(table: PoseTable, lidar_in_camera: Array) -> bool:
 def _frames(
     table: PoseTable, calib: Path, lidar: Array, is_stated: bool
 ) -> list[PoseInterpretation]:
-    # The world's axes become the LiDAR's too, so that z is up.
     converted = PoseInterpretation(
-        replace(table, poses=invert(lidar) @ table.poses @ lidar),
+        replace(table, poses=of_lidar(table.poses, lidar)),
         f"the poses as a camera's, converted with {calib.name}",
         f"--calib {calib}",
         (f"the poses were taken as KITTI camera poses, and converted with {calib}",),

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -53,7 +54,7 @@ def nearest_poses(matrices: Array) -> Array:
     return compose(matrices[:, :3, 3], Rotation.from_matrix(matrices[:, :3, :3]))
 
 
-def _require(table: TextTable, columns: Columns, valid: Array, fault: str) -> None:
+def _require(table: TextTable, columns: Columns, valid: Any, fault: str) -> None:
     """One bad line is a slip. More are columns that were guessed wrongly."""
     is_misread = not columns.words and (~valid).sum() >= min(2, len(valid))
     remedy = f", so its {table.width} columns cannot be told; {NAME_THE_COLUMNS}"
