@@ -66,6 +66,8 @@ kill-test: setup
 
 bench: setup
 	.venv/bin/pip install --quiet --disable-pip-version-check -r benchmarks/requirements.txt
+	@# It asks for an older NumPy than ours, but runs on ours.
+	.venv/bin/pip install --quiet --disable-pip-version-check --no-deps map-closures==2.2.0
 	$(IN_ENV) PYTHONPATH=test:$$PYTHONPATH python -m benchmarks.speed $(ARGS)
 
 experiments: setup

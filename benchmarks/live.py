@@ -41,7 +41,7 @@ def run() -> None:
     poses = [odometry(*pair) for pair in zip(ticks.tolist(), circling(ticks), strict=True)]
     FOLDER.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=FOLDER) as folder, closing(Ros(Path(folder))) as ros:
-        recorder, _ = ros.start("recorder"), ros.start("server")
+        recorder, _ = ros.start("recorder", optimize=True), ros.start("server")
         client = ros.client(Distill, "/optmap/distill")
         cloud_topic = ros.publisher(PointCloud2, "/optmap/cloud", 20)
         pose_topic = ros.publisher(Odometry, "/optmap/odometry", 500)

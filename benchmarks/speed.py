@@ -10,6 +10,7 @@ PARTS = (
     "cleaning",
     "changes",
     "places",
+    "loops",
     "registration",
     "ingest",
     "scale",

@@ -277,3 +277,4 @@ class ServerSettings(MapSettings, NodeSettings):
 class PlayerSettings(Settings):
     source: str = setting("", "A bag or a folder of scans with poses. Empty: a simulated drive.")
     rate: float = setting(20.0, "Scans a second.", (0.01, 10_000))
+    drift: bool = setting(False, "Let the poses drift, by 2° and 0.5 m in each 100 m.")

@@ -1,4 +1,4 @@
-"""`make demo`: both nodes and a simulated drive over DDS, then one service call."""
+"""`make demo`: a simulated drive with drifting odometry over DDS, its loops closed, and its map."""
 
 import os
 import random
@@ -17,6 +17,7 @@ from ament_index_python import get_package_prefix
 
 from optmap.srv import Distill
 from optmap_ros.distillation.distiller import Distiller
+from optmap_ros.optimization.optimizing import optimize
 from optmap_ros.outputs.cloud_files import write_cloud
 from optmap_ros.outputs.preview import draw_map
 from optmap_ros.sources.point_cloud2 import decode_cloud
@@ -56,12 +57,14 @@ def main(folder: Path) -> None:
         store = running.enter_context(tempfile.TemporaryDirectory(prefix="optmap-demo-"))
         recorder = running.enter_context(_node("recorder", f"store:={store}", "min_free_mb:=50"))
         running.enter_context(_node("server", f"store:={store}"))
-        player = running.enter_context(_node("player", "rate:=40"))
+        player = running.enter_context(_node("player", "rate:=40", "drift:=true"))
         while player.poll() is None and recorder.poll() is None:
             time.sleep(0.2)
         recorder.terminate()
         if recorder.wait() or player.poll():
             sys.exit("demo: a node failed; its message is above")
+        closed = optimize(store)
+        closed.preview(folder / "loops.png")
         response = _call_distill(25)
         if not response.success:
             sys.exit(f"demo: {response.message}")
@@ -70,7 +73,8 @@ def main(folder: Path) -> None:
     chosen = np.array([[pose.position.x, pose.position.y] for pose in response.poses])
     write_cloud(folder / "map.pcd", points, origin)
     draw_map(folder / "map.png", points, [route], chosen, origin, response.message)
-    print(f"{response.message}\nThe map is {folder}/map.pcd and its picture {folder}/map.png")
+    print(f"{closed.message}\n{response.message}")
+    print(f"The map is {folder}/map.pcd, and its pictures {folder}/map.png and {folder}/loops.png")
 
 
 if __name__ == "__main__":

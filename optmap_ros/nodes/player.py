@@ -11,6 +11,7 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.settings import PlayerSettings
 from optmap_ros.lab.simulation import scenarios
+from optmap_ros.lab.simulation.disturbances import drifting
 from optmap_ros.nodes import messages
 from optmap_ros.nodes.runtime import OptMapNode, run
 from optmap_ros.recording.input_files import open_input
@@ -35,6 +36,8 @@ class Player(OptMapNode[PlayerSettings]):
         super().__init__("player", PlayerSettings)
         source = self.settings.source
         self._scans = _recorded(source) if source else scenarios.drive(step=2.0).scans()
+        if self.settings.drift:
+            self._scans = drifting(self._scans)
         self._next = next(self._scans, None)  # A bad source is refused before anything waits.
         self._clouds = self.create_publisher(PointCloud2, "cloud", 100)
         self._poses = self.create_publisher(Odometry, "odometry", 100)

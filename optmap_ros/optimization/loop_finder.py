@@ -27,7 +27,9 @@ AWAY = 4.0  # Radii of route between the two, short of which they are one pass.
 _CANDIDATES = 3  # By their looks. Among three, recognition's recall is over 0.9 on the real runs.
 _LEAST_OVERLAP = 0.5  # Below a lone scan's, as its neighbours must bear it out.
 _MOST_CONFLICT = 0.25  # Of a match that is predicted: anything but a place that was rebuilt.
-_REFUTED = 0.3  # The conflict that shows two passes to lie wrongly; the right ones give under 0.1.
+# The share of two scans that the other saw through, above which they lie wrongly. The real runs'
+# revisits give up to 0.04, and 0.08 among passers-by and moved cars.
+_REFUTED = 0.12
 _SLACK = np.array([np.radians(2), 0.5])  # By which a match may miss its prediction, besides drift.
 _LOOP_ERROR = np.array([np.radians(0.3), 0.1])  # The most that a match is off.
 _NEIGHBOURS = (-0.3, 0.3, -0.6, 0.6, -0.9)  # Radii along the route, of which two must agree.
@@ -208,7 +210,7 @@ class LoopFinder:
     def _is_refuted(self, query: _Query, node: int) -> bool:
         """Whether two passes see through each other's walls, so the odometry has slipped."""
         place = self._place(query, node) if query.distances[node] < query.radius else None
-        return place is not None and place.conflict(query.view, np.eye(4)) > _REFUTED
+        return place is not None and place.seen_through(query.view, np.eye(4)) > _REFUTED
 
     def _confirm(self, query: _Query, earlier: int, pose: Array) -> bool:
         """Keep a match, and its neighbours', if two of those lie where it and the odometry say."""

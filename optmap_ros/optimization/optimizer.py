@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.geometry import invert, separation
+from optmap_ros.core.levelling import turn_upright
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.graph.outliers import solve_robustly
 from optmap_ros.graph.solver import Factors
@@ -51,6 +52,14 @@ def _levelled(vertical: Vertical | None, pivot: Array) -> Array:
         turn[:3, :3] = Rotation.from_rotvec(axis / np.sinc(angle / np.pi)).as_matrix() @ over
         turn[:3, 3] = pivot - turn[:3, :3] @ pivot
     return turn
+
+
+def _untilted(closed: Array, given: Array) -> Array:
+    """The graph holds only its first pose, and may tip the rest: keep the odometry's mean tilt."""
+    turn = np.eye(4)
+    turn[:3, :3] = turn_upright((closed[:, :3, :3] @ given[:, 2, :3, None]).mean(axis=0)[:, 0])
+    turn[:3, 3] = closed[0, :3, 3] - turn[:3, :3] @ closed[0, :3, 3]
+    return turn @ closed
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +128,7 @@ class Optimizer:
             )
         if any(np.median(apart[revisits == each]) > _SOUND for each in np.unique(revisits)):
             closed, kept = solve_robustly(closed, finder.model.factors(keyframes), loops, revisits)
+            closed = _untilted(closed, keyframes.poses)
         if self.levels and self._vertical is None:
             self._vertical = vertical_of(keyframes, closed, self._up)
         turn, count = _levelled(self._vertical, closed[0, :3, 3]), len(set(revisits[kept]))

@@ -36,9 +36,8 @@ class Place:
     def overlap(self, view: View, pose: Array) -> float:
         return float(self.submap.inliers(view.points[view.upright][:_PROBES], pose).mean())
 
-    def conflict(self, view: View, pose: Array) -> float:
-        """Upright points that a scan and the nearest one saw through, for each that agrees."""
-        return _seen_through(*self.scans[0], view, pose) / max(self.overlap(view, pose), 0.01)
+    def seen_through(self, view: View, pose: Array) -> float:
+        return _seen_through(*self.scans[0], view, pose)
 
     def usual_conflict(self) -> float:
         """The most that its own scans show, from passers-by, leaves, glass and sparse rays."""
@@ -51,12 +50,12 @@ class Place:
     def verify(self, view: View, guess: Array) -> "Hypothesis":
         fit = self.register(view, guess)
         overlap = self.overlap(view, fit.pose)
-        conflict = _seen_through(*self.scans[0], view, fit.pose) / max(overlap, 0.01)
+        conflict = self.seen_through(view, fit.pose) / max(overlap, 0.01)
         return Hypothesis(fit, overlap, conflict, self)
 
 
 class Hypothesis(NamedTuple):
     fit: Registration
     overlap: float  # The inlier ratio of the scan's upright points.
-    conflict: float
+    conflict: float  # Upright points that it or the nearest scan saw through, for each that agrees.
     place: Place

@@ -1,6 +1,6 @@
 """Faults with a known truth, to add to simulated or real scans: drift, and things that move."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -32,6 +32,22 @@ def shaken(
     poses[:, :3, :3] = turns @ poses[:, :3, :3]
     poses[:, :3, 3] += errors[:, :3]
     return [(stamp, points, pose) for (stamp, points, _), pose in zip(scans, poses, strict=True)]
+
+
+def drifting(
+    scans: Iterable[Scan], shift: Size = (0.004, 0.002, 0.002), turn: Size = (0, 0.002, 0.02)
+) -> Iterator[Scan]:
+    """With the poses of an odometry that is off by so many metres and degrees in each metre."""
+    before = reported = None
+    for stamp, points, pose in scans:
+        if before is None or reported is None:
+            reported = pose
+        else:
+            step = invert(before) @ pose
+            error = np.linalg.norm(step[:3, 3]) * np.array([shift, np.radians(turn)])
+            reported = reported @ step @ pose_from_euler(*error)
+        before = pose
+        yield stamp, points, reported
 
 
 def with_boxes(points: Array, pose: Array, boxes: Sequence[Box]) -> tuple[Array, Array]:
