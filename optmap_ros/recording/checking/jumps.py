@@ -24,6 +24,9 @@ _SHARP_PROOF = 0.1  # Of a scan: its margin, after a plausible step.
 _SHORTEST_JUMP = 2.0  # Tolerances, of 0.2 to 0.6 m each.
 _LOOK_ALIKE = 4.0  # Tolerances, beyond which a fit may be to a like place.
 _STANDING = 0.25  # Of the given step: a fit that moves less is a corridor's.
+# Points off the ground, for a proof after a plausible step. With 140 to 180, a real run cut to a
+# view of 120° raised a false alarm.
+_FEWEST_PROBES = 200
 _GAP = 3.5  # Periods of silence, after which any step is plausible.
 
 
@@ -79,4 +82,5 @@ def _proven_pose(
     is_far = np.linalg.norm(shift) > _LOOK_ALIKE * tolerance
     is_alias = is_far and (stands or is_ambiguous(track.keyframes, current.sketch, pose, shift))
     is_sharp = track.score(current._replace(pose=pose)).margin > _SHARP_PROOF
-    return pose if is_sharp and not is_alias else None
+    is_ample = len(current.sketch.probes) >= _FEWEST_PROBES
+    return pose if is_sharp and is_ample and not is_alias else None

@@ -86,7 +86,10 @@ def find_doubts(stored: StoredScans, progress: Progress = silently) -> list[Doub
 
 
 def _agreement(stored: StoredScans) -> float | None:
-    """The share of a scan within 0.3 m of three scans about 2.5 m earlier: the median of 16."""
+    """The share of a scan within 0.3 m of three scans about 2.5 m earlier: the median of 16.
+
+    It is no inlier ratio, which allows for planes: users compare this figure across releases.
+    """
     rows = np.flatnonzero(stored.sensors == stored.sensors[0])
     steps = np.minimum(metres_moved(stored.poses[rows, :3, 3]), 2 * BASELINE)
     along, found = np.cumsum(steps), []

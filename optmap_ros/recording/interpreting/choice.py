@@ -22,7 +22,8 @@ from optmap_ros.sources.source import Interpretation, Source
 _FOLLOWS = 0.15  # Of the positions' variance: that of world points' middles.
 _AGREES = 0.2  # The inlier ratio that tells the points' frame.
 _WRONG_IN_WORLD = 0.25  # Of the pairs fail, if the points are not there.
-_LOOSE = 0.15  # Metres by which pairs may be off under a change.
+# Metres by which pairs may be off under a change: twice the median under a real run's wheels.
+_LOOSE = 0.3
 
 
 class Chosen(NamedTuple):
@@ -97,7 +98,7 @@ def _with_fault(sample: Sample, best: Candidate, given: list[Candidate]) -> tupl
         return best, advice
     is_loose = is_invented and _error(sample, best) > max(_LOOSE, _error(sample, plain) / 2)
     if (fault or is_loose) and not best.body and mean(sample.scores(plain)) > 0:
-        return plain, sample.fault_of(plain) or fault
+        return plain, sample.fault_of(plain) or fault or remedies.UNKNOWN
     return best, fault
 
 

@@ -70,6 +70,7 @@ class Pairs:
 
 
 def _read(cloud: Cloud) -> Array:
+    """Not `thinned`: the points may be in UTM or in millimetres, which its voxels would spoil."""
     points, (fewest, most) = cloud.read().points, _POINTS
     if len(points) > most:
         points = points.take(np.sort(np.random.default_rng(0).integers(len(points), size=most)), 0)

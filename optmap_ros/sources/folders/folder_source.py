@@ -23,8 +23,8 @@ from optmap_ros.sources.folders.pose_search import find_pose_file
 from optmap_ros.sources.folders.saved_run import SavedRun
 from optmap_ros.sources.folders.scan_files import (
     FieldReader,
+    a_few,
     field_reader,
-    spread,
     stamps_in_names,
 )
 from optmap_ros.sources.messages import Cloud, Sweep, stamped_poses
@@ -66,7 +66,7 @@ class _Clouds:
         self._read = run.read or field_reader(run.files, source.notes)
         self._made: dict[Path, Cloud] = {}
         samples = []
-        for file in spread(run.files, 3):
+        for file in a_few(run.files, 3):
             with suppress(OptMapError):
                 samples.append(_sweep(self._read, file, 0))
         self._have_times = any(sweep.times is not None for sweep in samples)

@@ -6,10 +6,12 @@ from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 from natsort import natsorted
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.sampling import spread
 from optmap_ros.core.stamps import parse_stamps
 from optmap_ros.sources.columns import xyzi
 from optmap_ros.sources.folders.bin_layouts import KITTI, bin_layout
@@ -33,14 +35,13 @@ _STORE_MARK = "index.sqlite3"
 _EPOCH_TIME = re.compile(r"(?<!\d)(1\d{9}(?:[._]\d{1,9})?|1\d{12}|1\d{15}|1\d{18})(?!\d)")
 
 
-def spread(files: list[Path], count: int = 7) -> list[Path]:
-    """At most `count` of them, from the first to the last."""
-    return list(dict.fromkeys(files[n * (len(files) - 1) // (count - 1)] for n in range(count)))
+def a_few(files: list[Path], count: int = 7) -> list[Path]:
+    return list(spread(np.array(files, object), count))
 
 
 def field_reader(files: list[Path], notes: list[str]) -> FieldReader:
     """For the scans of one run, whose .bin files share a layout."""
-    bins = spread([file for file in files if file.suffix.lower() == ".bin"] or files)
+    bins = a_few([file for file in files if file.suffix.lower() == ".bin"] or files)
     layout = KITTI
     if bins[0].suffix.lower() == ".bin":
         layout = bin_layout([file for file in bins if os.access(file, os.R_OK)] or bins)
