@@ -13,6 +13,8 @@ from optmap_ros.core.sampling import thinned
 from optmap_ros.matching.rays import Rays
 
 _COLUMN, _STEP, _TALL = 0.5, 1.5, 0.3  # Metres: a column's width, its widest gap, its least height.
+_CEILING = 0.03  # Of the points. The real runs give 0.1 in a hall, and typically 0.01 outdoors.
+_ROOM = (20.0, 4.0)  # Metres from the sensor, and above it.
 _POINTS, _FEWEST_UPRIGHT = 6000, 80
 
 
@@ -76,11 +78,11 @@ class View:
 
     @property
     def is_indoors(self) -> bool:
-        """By its size, or by a ceiling."""
-        is_overhead = (np.abs(normals_of(self.level, 2.0)[:, 2]) > 0.95) & (self.level[:, 2] > 0.5)
-        return bool(
-            is_overhead.mean() > 0.03 or np.percentile(np.hypot(*self.level[:, :2].T), 95) < 20
-        )
+        """By a ceiling or, as many sensors do not look up, by being both small and low."""
+        heights, ranges = self.level[:, 2], np.hypot(*self.level[:, :2].T)
+        is_overhead = (np.abs(normals_of(self.level, 2.0)[:, 2]) > 0.95) & (heights > 0.5)
+        is_room = np.percentile(ranges, 95) < _ROOM[0] and np.percentile(heights, 98) < _ROOM[1]
+        return bool(is_overhead.mean() > _CEILING or is_room)
 
     @cached_property
     def free_space(self) -> Rays:

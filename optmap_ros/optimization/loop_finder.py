@@ -171,7 +171,8 @@ class LoopFinder:
             if (view := self.keyframes.view(node))
         ]
         reach = max((predicted.reach[node] for node in nodes), default=0.0)
-        pose = recognise_among(query.view, candidates, _LEAST_OVERLAP, _SLACK[1] + reach).pose
+        limits = _LEAST_OVERLAP, self.model.usual_conflict, _SLACK[1] + reach
+        pose = recognise_among(query.view, candidates, *limits).pose
         if pose is None:
             return False
         proposed = min(nodes, key=lambda node: separation(predicted.poses[node], pose, 0.0))

@@ -20,15 +20,17 @@ _UNMEASURED_DRIFT = np.array([np.radians(0.05), 0.03])
 _LOST = np.array([1.0, 20.0])  # Across a suspect stretch, besides twice its length.
 _SHORTEST_STEP = 0.5  # Metres. A turn on the spot is not free of error either.
 _FEWEST_SAMPLES = 4
+_LEAST_OVERLAP = 0.5  # Below it, the registration may have failed and not the odometry.
 
 
 class OdometryModel(NamedTuple):
     noise: Array = _UNMEASURED_NOISE  # A standard deviation on each of the six axes.
     drift: Array = _UNMEASURED_DRIFT  # The most by which it may run off.
+    usual_conflict: float = 0.0  # Of neighbouring scans under its poses.
 
     @classmethod
     def measure(cls, keyframes: Keyframes, samples: int) -> "OdometryModel":
-        errors, lengths = [], []
+        errors, lengths, conflicts = [], [], []
         for node in spread(np.arange(3, len(keyframes)), samples).tolist():
             if not (view := keyframes.view(node)) or view.is_bare:
                 continue
@@ -36,11 +38,16 @@ class OdometryModel(NamedTuple):
             place = keyframes.place(
                 earlier, view, keyframes.poses[earlier], min(earlier + 1, node - 1)
             )
-            if earlier < node and place and not (fit := place.register(view, pose)).is_degenerate:
+            if earlier == node or not place:
+                continue
+            conflicts.append(place.own_conflict())
+            fit, overlap, _ = place.verify(view, pose)
+            if overlap > _LEAST_OVERLAP and not fit.is_degenerate:
                 errors.append(step_of(invert(pose) @ fit.pose))
                 lengths.append([max(keyframes.along[node] - keyframes.along[earlier], 1.0)])
+        usual_conflict = float(np.median(conflicts or [0]))
         if len(errors) < _FEWEST_SAMPLES:
-            return cls()
+            return cls(usual_conflict=usual_conflict)
 
         def typical(values: Array) -> Array:
             """The RMS, with the largest tenth capped: those may be the registration's fault."""
@@ -51,7 +58,9 @@ class OdometryModel(NamedTuple):
         # A bias adds up in full. Noise does not, but may hide a bias that changes along the run.
         drift = 2 * np.abs(np.median(rates, axis=0)) + typical(rates) / 2
         noise = np.maximum(typical(errors / np.sqrt(lengths)), _LEAST_NOISE)
-        return cls(noise, _LEAST_DRIFT + np.linalg.norm(drift.reshape(2, 3), axis=1))
+        return cls(
+            noise, _LEAST_DRIFT + np.linalg.norm(drift.reshape(2, 3), axis=1), usual_conflict
+        )
 
     def bounds(self, keyframes: Keyframes) -> Array:
         """The most that each step may be off."""

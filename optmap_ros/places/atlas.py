@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from optmap_ros.descriptor.describer import Describer
 
 _SURROUNDING = 5  # Scans.
+_SURVEYED = 12  # Places.
 _STOREY = np.array([1.0, 1.0, 3.0])  # The floor above is near, and yet another place.
 
 
@@ -52,6 +53,7 @@ class Atlas:
         self.catalog, self.folder, self._progress = catalog, catalog.sources[0].folder, progress
         self._views = Views()
         self._described_anew: dict[bytes, Array] = {}
+        self._surveyed_of = 0  # Scans, when `usual_conflict` was last dropped.
         self.update()
 
     def update(self) -> None:
@@ -60,6 +62,9 @@ class Atlas:
             raise OptMapError(f"the store is empty: {self.folder} holds no scans yet")
         self.rows = np.flatnonzero(~catalog.suspect | catalog.suspect.all())
         vars(self).pop("_described", None)
+        if len(catalog) > 2 * self._surveyed_of:
+            vars(self).pop("usual_conflict", None)
+            self._surveyed_of = len(catalog)
         # A row for each axis, as those are quick to search.
         self._places = np.ascontiguousarray((catalog.positions[self.rows] * _STOREY).T)
 
@@ -127,6 +132,13 @@ class Atlas:
     def _gaze(self) -> Array:
         gazes = [view.gaze for row in self.spread(5) if (view := self.view(row))]
         return np.median(gazes or [np.zeros(3)], axis=0)
+
+    @cached_property
+    def usual_conflict(self) -> float:
+        """That of the store's neighbouring scans, at a typical place."""
+        views = ((self.view(row), self.catalog.poses[row]) for row in self.spread(_SURVEYED))
+        places = (self.around(view, pose) for view, pose in views if view and not view.is_bare)
+        return float(np.median([place.own_conflict() for place in places if place] or [0]))
 
     def around(self, view: View, pose: Array) -> Place | None:
         """The scans that saw most of what a view sees from a pose."""

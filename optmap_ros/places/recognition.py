@@ -27,12 +27,12 @@ _NARROW = 0.7  # The length of a gaze that spans about 160°.
 # Few points fit a wrong place by luck: the overlap asked rises by this over the root of their
 # number, less what 1,400 would give. The wrong places of the real runs' variants had under 0.7.
 _LUCK, _USUAL_LUCK = 1.5, 0.04
-_FIRM = 0.12  # Overlap above the least, short of which less conflict is forgiven.
-_STRICT = 0.002  # Conflict that is always forgiven. Simulated twin floors differ by 0.003 and more.
-_RIVALRY, _FORGIVEN = (0.4, 0.6, 0.8), (0.25, 0.01, 0.0)  # A rival's overlap, over the best.
-# On the real runs a revisit conflicts up to three times as much as the stored scans do among
-# themselves, and hku_avia's twin wing eight times or more.
-_TIMES_USUAL = 4.0
+_FAIR, _FIRM = 0.12, 0.2  # Overlap above the least. The real runs' revisits mostly have 0.25 more.
+_STRICT = 0.002  # Conflict that is always forgiven. Most simulated twin floors differ by more.
+_RIVALRY, _CHANGES = (0.4, 0.6, 0.8), (0.25, 0.01, 0.0)  # A rival's overlap, over the best.
+# On five real runs and their variants, 97% of the revisits conflict under 6 times as much as the
+# stored scans do among themselves, and 94% under 4 times; hku_avia's twin wing, over 15 times.
+_TIMES_USUAL, _TIMES_USUAL_INDOORS = 6.0, 4.0
 
 
 class Candidate(NamedTuple):
@@ -82,7 +82,9 @@ class _Search:
                 self._tried += [guess, self.found[-1].fit.pose]
         self.found.sort(key=lambda found: -found.overlap)
 
-    def verdict(self, least_overlap: float, reach: float = np.inf) -> Recognition:
+    def verdict(
+        self, least_overlap: float, usual_conflict: float, reach: float = np.inf
+    ) -> Recognition:
         least_overlap += max(_LUCK / np.sqrt(self._view.upright.sum()) - _USUAL_LUCK, 0)
         if not self.found or self.found[0].overlap < least_overlap:
             return Recognition(None, self.found[0].overlap if self.found else 0.0, "no place fits")
@@ -97,34 +99,43 @@ class _Search:
             return Recognition(
                 None, best.overlap, f"two poses fit about as well, {metres:.1f} m apart"
             )
-        firmness = min((best.overlap - least_overlap) / _FIRM, 1)
-        if best.conflict > _STRICT + firmness * _conflict_forgiven(self._view, best, rivals):
+        margin = best.overlap - least_overlap
+        if best.conflict > _conflict_forgiven(self._view, best, rivals, margin, usual_conflict):
             cause = "the best place differs from the scan: it has changed, or only looks alike"
             return Recognition(None, best.overlap, cause, best.fit.pose)
         return Recognition(best.fit.pose, best.overlap)
 
 
-def _conflict_forgiven(view: View, best: Hypothesis, rivals: list[Hypothesis]) -> float:
+def _conflict_forgiven(
+    view: View, best: Hypothesis, rivals: list[Hypothesis], margin: float, usual: float
+) -> float:
     """Traffic and moved furniture conflict, but so does a twin of the true place.
 
-    Twins are to be feared indoors, where another pose half fits, and in a narrow view. There,
-    little more is forgiven than the stored scans show among themselves.
+    Twins are to be feared indoors, where another pose half fits, and in a narrow view. There, only
+    a few times the `usual` conflict of the stored scans is forgiven. A fit whose overlap is enough
+    by a small `margin` is forgiven less of either.
     """
     rivalry = max((r.overlap / best.overlap for r in rivals if r.conflict < _RULED_OUT), default=0)
-    fears_twins = view.is_indoors or np.linalg.norm(view.gaze) > _NARROW
-    forgiven = float(np.interp(1 if fears_twins else rivalry, _RIVALRY, _FORGIVEN))
-    return forgiven + _TIMES_USUAL * best.place.usual_conflict()
+    is_indoors = view.is_indoors
+    fears_twins = is_indoors or np.linalg.norm(view.gaze) > _NARROW
+    changes = float(np.interp(1 if fears_twins else rivalry, _RIVALRY, _CHANGES))
+    noise = usual * (_TIMES_USUAL_INDOORS if is_indoors else _TIMES_USUAL)
+    return _STRICT + noise * min(margin / _FAIR, 1) + changes * min(margin / _FIRM, 1) ** 2
 
 
 def recognise_among(
-    view: View, candidates: Sequence[Candidate], least_overlap: float, reach: float
+    view: View,
+    candidates: Sequence[Candidate],
+    least_overlap: float,
+    usual_conflict: float,
+    reach: float,
 ) -> Recognition:
     """For a view that is not bare, and is known to be within `reach` metres of some pose."""
     if not candidates:
         return Recognition(None, 0.0, "no place fits")
     search = _Search(view)
     search.add(candidates)
-    return search.verdict(least_overlap, reach)
+    return search.verdict(least_overlap, usual_conflict, reach)
 
 
 def recognise(atlas: Atlas, view: View, least_overlap: float = 0.6) -> Recognition:
@@ -137,8 +148,7 @@ def recognise(atlas: Atlas, view: View, least_overlap: float = 0.6) -> Recogniti
         search.add(
             [Candidate(seen, poses[row], around) for row in rows if (seen := atlas.view(row))]
         )
-        if (
-            found := search.verdict(least_overlap)
-        ).pose is not None or found.look_alike is not None:
+        found = search.verdict(least_overlap, atlas.usual_conflict)
+        if found.pose is not None or found.look_alike is not None:
             break
     return found
