@@ -125,7 +125,8 @@ def test_bags_without_clouds_or_poses(tmp_path, name, cause):
 def test_no_false_alarm_and_no_reset_or_flight_missed(real, name):
     scans, store = real(name)
     report = check(store)
-    assert report.ok and report.agreement > 0.3
+    leans = ["leans by 7°" in problem["cause"] for problem in report.problems]
+    assert leans == [True] * (name == "hku_visit_2") and report.agreement > 0.3  # By its walls.
     assert judge(scans[::3])[:2] == judge(scans[::12])[:2] == ([], [])
     scans, half = scans[:160], min(len(scans), 160) // 2
     assert judge(reset_at(scans, half, rigid(yaw=90)))[:2] == ([], [half])
