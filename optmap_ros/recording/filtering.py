@@ -10,9 +10,9 @@ from optmap_ros.core.errors import RejectedScanError
 from optmap_ros.core.geometry import separation
 from optmap_ros.core.settings import IngestSettings, box_in
 from optmap_ros.core.stamps import SECOND
-from optmap_ros.recording.misses import MissDetector
 from optmap_ros.recording.scan import Scan
 from optmap_ros.select.reduced_set import STANDING_WITHIN
+from optmap_ros.sources.misses import MissDetector
 
 _STANDING_PERIOD = 10 * SECOND
 

@@ -112,6 +112,7 @@ def test_a_loop_is_closed_and_published_until_a_path_closes_it(robot, lap):
     assert robot.node.stop() == 0 and not helper.is_running()
 
 
+@pytest.mark.long
 def test_it_gives_odom_no_second_parent_and_yields_to_another_publisher(robot, lap):
     leaning = [(stamp, points, rigid(pitch=20) @ pose) for stamp, points, pose in lap[:30]]
     robot.tf.publish(link(lap[0][0], invert(leaning[0][2]), "lidar", "odom"))  # As KISS-ICP does.

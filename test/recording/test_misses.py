@@ -6,7 +6,9 @@ import pytest
 from optmap_ros import IngestSettings
 from optmap_ros.recording.filtering import Filters
 from optmap_ros.recording.scan import Scan
+from optmap_ros.sources.poses.kiss_odometry import KissOdometry
 from support.flat_room import RAYS, STAMPS, ranges_at
+from support.runs import close_drive
 
 RINGS = np.arange(-15, 16, 2)
 
@@ -43,6 +45,17 @@ def test_misses_go_and_the_ground_stays(reach, noise, is_clipped):
     (first, second), said = kept(rays, ranges, with_few)
     assert len(first) == (true < reach).sum() and second.max() < 0.9 * reach
     assert "maximum range" in said[0]
+
+
+def test_misses_do_not_hold_kiss_icp_still():
+    sky, poses = 60 * rays_of(np.arange(1, 40, 2), 300), []
+    for extra in (sky[:0], sky):
+        odometry = KissOdometry()
+        for _, points, _ in close_drive()[:6]:
+            near = points[np.linalg.norm(points[:, :3], axis=1) < 50]
+            pose = odometry.register(np.vstack([near, extra], dtype=np.float32))
+        poses.append(pose)
+    assert np.allclose(*poses)
 
 
 def test_the_misses_of_a_2d_scanner_go():

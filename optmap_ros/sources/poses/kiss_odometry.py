@@ -12,6 +12,7 @@ from optmap_ros.core.points import measured_sweep
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.core.sweeps import unsmeared
 from optmap_ros.sources.messages import Cloud, StampedPose, Sweep, stamped_poses
+from optmap_ros.sources.misses import MissDetector
 
 
 class KissOdometry:
@@ -26,6 +27,7 @@ class KissOdometry:
         self._config.registration.max_num_threads = 1  # Repeatable, so that an ingest can resume.
         self._icp: KissICP | None = None
         self._last: Cloud | None = None
+        self._misses = MissDetector()
 
     def posing(
         self, clouds: Iterable[Cloud], are_raw: Callable[[], bool]
@@ -42,7 +44,7 @@ class KissOdometry:
                     points = self._deskewed(points, times, cloud.stamp)
                 pose = self.register(points)
                 cloud = cloud._replace(read=partial(Sweep, *sweep))
-            except RejectedScanError:  # The pipeline reads it again, and counts the cause.
+            except RejectedScanError:  # The front end reads it again, and counts the cause.
                 pose = np.eye(4) if self._icp is None else np.array(self._icp.last_pose)
             yield stamped_poses([cloud.stamp], pose[None])[0]._replace(child=cloud.frame)
             yield from waiting
@@ -61,6 +63,10 @@ class KissOdometry:
     def register(self, points: Array) -> Array:
         """The pose of the next scan, given its finite points."""
         xyz = points[:, :3].astype(np.float64)
+        if shell := self._misses.shell_of(points):  # It moves along, and would hold the pose still.
+            xyz = xyz[np.linalg.norm(xyz, axis=1) < shell.inner]
+        if not len(xyz):
+            raise RejectedScanError("empty_cloud", "every point is at the maximum range")
         if self._icp is None:
             # Its default of 1 m suits streets and loses track indoors.
             reach = np.percentile(np.linalg.norm(xyz, axis=1), 90)
