@@ -16,7 +16,7 @@ from optmap_ros.lab.simulation import routes, scenarios, worlds
 from optmap_ros.lab.simulation.sensors import Sensor
 from optmap_ros.store.packing import ScanRecord
 from optmap_ros.store.writer import StoreWriter
-from support.runs import ROOT, SHARED_DATA, record
+from support.runs import ROOT, SHARED_DATA, read_folder, record
 
 FOLDER = ROOT / "build" / "benchmarks"
 LARGEST_RUN = 34_158  # The scans of the paper's largest run.
@@ -77,7 +77,7 @@ def junction_passes() -> list[Path]:
     return [kept(f"junction_{number}", run.record) for number, run in enumerate(passes)]
 
 
-def real_run(name: str) -> Path | None:
+def _real_files(name: str) -> Path | None:
     """None where the real runs, which are not part of the project, are absent."""
     archive = SHARED_DATA / "runs" / f"{name}.tar.xz"
     if not archive.exists():
@@ -88,4 +88,14 @@ def real_run(name: str) -> Path | None:
         with tarfile.open(archive) as opened:
             opened.extractall(folder)
 
-    return kept(name, lambda store: ingest(kept(f"{name}_files", unpack) / name, store))
+    return kept(f"{name}_files", unpack) / name
+
+
+def real_run(name: str) -> Path | None:
+    files = _real_files(name)
+    return files and kept(name, lambda store: ingest(files, store))
+
+
+def real_scans(name: str) -> list[tuple[int, np.ndarray, np.ndarray]] | None:
+    files = _real_files(name)
+    return files and read_folder(files)

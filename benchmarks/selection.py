@@ -43,12 +43,12 @@ def run() -> None:
     similarities = np.maximum(1 - cebc.distances(descriptors, descriptors), 0) * weights
     submodlib, rows = _submodlib(similarities), []
     for k in (100, 250, 500):
-        times: dict[str, list[float]] = {"optmap": [], "coverage": []}
+        times: dict[str, list[float]] = {"optmap": [], "coverage": [], "localization": []}
         for _ in range(7):
-            for method in ("coverage", "optmap"):
+            for method in ("localization", "coverage", "optmap"):
                 result = distiller.distill(Query(k=k, method=method))
                 times[method].append(result.select_ms / 1000)
-        ours, coverage = map(statistics.median, times.values())
+        ours, *others = map(statistics.median, times.values())
         (apricot, greedy), other = _apricot(similarities, k), submodlib(k)
         chosen = catalog.descriptors[np.searchsorted(catalog.stamps, result.stamps_ns)]
         share = cebc.value(exact, chosen) / cebc.value(exact, descriptors[greedy])
@@ -58,11 +58,12 @@ def run() -> None:
                 *map(duration, (ours, apricot, other)),
                 f"{min(apricot, other) / ours:.0f}×",
                 f"{share:.3f}",
-                f"{duration(coverage)} ({coverage / ours:.1f}×)",
+                *(f"{duration(each)} ({each / ours:.1f}×)" for each in others),
             ]
         )
     print_table(
         f"Selection: {len(catalog):,} scans, {len(descriptors):,} reduced",
-        ["k", "`optmap`", "apricot", "submodlib", "Faster by", "CEBC of greedy's", "`coverage`"],
+        ["k", "`optmap`", "apricot", "submodlib", "Faster by", "CEBC of greedy's"]
+        + ["`coverage`", "`localization`"],
         rows,
     )

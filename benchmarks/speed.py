@@ -6,7 +6,9 @@ from importlib import import_module
 
 PARTS = (
     "selection",
+    "fix_rate",
     "points",
+    "slow_queries",
     "cleaning",
     "changes",
     "places",

@@ -68,17 +68,12 @@ def sample_voxels(points: Array, pose: Array) -> VoxelSample:
     return VoxelSample(len(distinct), distinct[:SAMPLES_PER_SCAN])
 
 
-@njit(cache=True, nogil=True)
-def voxel_offsets(hashes: Array, position: Array) -> Array:
-    """Rows of x, y and z: each voxel's place from the position's, in voxels, if within 300 m."""
-    x, y, z = np.floor(position / VOXEL_SIZE).astype(np.int64)
-    own, offsets = x * _STEP_X + y * _STEP_Y + z * _STEP_Z, np.zeros((3, len(hashes)), np.float32)
-    for period in range(3):
-        for i in range(len(hashes)):
-            share = np.int32((np.int64(hashes[i]) - own) * _PHASES[period]) / HASH_RANGE
-            for axis in range(3):
-                offsets[axis, i] += share * _PERIODS[period, axis]
-    return offsets
+def voxel_offsets(hashes: Array, positions: Array) -> Array:
+    """The x, y and z, in voxels, of a row of hashes from each position's voxel. True to 300 m."""
+    own = np.floor(positions / VOXEL_SIZE).astype(np.int64) @ [_STEP_X, _STEP_Y, _STEP_Z]
+    phases = _PHASES.astype(np.uint32)[:, None, None] * (hashes - own[:, None].astype(np.uint32))
+    periods = (_PERIODS / HASH_RANGE).astype(np.float32)
+    return np.einsum("pa,pij->aij", periods, phases.view(np.int32).astype(np.float32), order="C")
 
 
 @njit(cache=True, nogil=True)

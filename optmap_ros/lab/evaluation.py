@@ -77,7 +77,8 @@ def plot_ratios(path: Path, ks: Sequence[int], ratios: dict[str, list[float]]) -
     axes = new_axes(8, 4.5)
     for place, (method, values) in enumerate(ratios.items()):
         style = "o-" if place < 2 else ".-" if place < 7 else ".:"
-        axes.plot(ks, values, style, label=method, color="black" if place == 10 else None)
+        colour = {10: "black", 11: "magenta"}.get(place)  # matplotlib has ten of its own.
+        axes.plot(ks, values, style, label=method, color=colour)
     axes.set(xlabel="k", ylabel="overlap ratio")
     axes.grid(alpha=0.3)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))

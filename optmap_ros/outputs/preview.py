@@ -86,6 +86,12 @@ def _from_above(points: Array, also: Array, origin: Array, title: str, colours: 
     return axes
 
 
+def _legend_above(axes: Any, **style: Any) -> None:
+    """Where it hides no part of the route."""
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, **style)
+    axes.set_title(axes.get_title(), pad=32)
+
+
 def draw_map(
     path: Path,
     points: Array,
@@ -108,7 +114,7 @@ def draw_map(
     axes.scatter(
         *chosen[:, :2].T, 36, "#ff5030", edgecolors="white", zorder=3, label="chosen scans"
     )
-    axes.legend(facecolor="#404050", labelcolor="white", loc="upper right")
+    _legend_above(axes, facecolor="#404050", labelcolor="white")
     save_picture(axes, path)
 
 
@@ -126,7 +132,7 @@ def draw_grid(path: Path, grid: OccupancyGrid, origin: Array) -> None:
     axes.plot(*(grid.route - origin[:2]).T, ".-", color="#ff5030", lw=1.2, ms=3, label="route")
     for name, shade in (("free", "white"), ("occupied", "black"), ("unknown", "0.7")):
         axes.scatter([], [], 60, shade, marker="s", edgecolors="black", label=name)
-    axes.legend(loc="upper right")
+    _legend_above(axes)
     save_picture(axes, path)
 
 

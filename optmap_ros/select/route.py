@@ -13,7 +13,7 @@ from optmap_ros.select.spacing import evenly_spaced, metres_moved
 # The share of a scan's 0.5 m voxels that a map must hold. On five real runs and their variants,
 # GICP failed for about 1 scan in 4 just below it, for 1 in 15 at twice it, and for most below 0.04.
 POOR_OVERLAP = 0.12
-SAMPLES = 128  # Of a scan's voxels, which give its overlap to within about 0.03.
+_SAMPLES = 128  # Of a scan's voxels, which give its overlap to within about 0.03.
 _FEWEST_PROBES, _PROBE_SPACING = 2048, 4.0  # Metres, on a route too long for so few.
 
 
@@ -28,10 +28,6 @@ def probes_of(problem: Problem, at_least: int = 0) -> Array:
         return problem.rows
     count = max(_FEWEST_PROBES, at_least, int(problem.metres.sum() / _PROBE_SPACING))
     return problem.rows[evenly_spaced(problem.lengths, min(count, len(problem.rows)))]
-
-
-def first_samples(ranges: Array, count: int) -> Array:
-    return np.column_stack([ranges[:, 0], np.minimum(ranges[:, 1], ranges[:, 0] + count)])
 
 
 @njit(cache=True, nogil=True)
@@ -52,7 +48,8 @@ def overlaps(problem: Problem, chosen: Array, probes: Array) -> Array:
     """For each probe, the estimated share of its voxels that the chosen scans occupy."""
     table = problem.scans.samples
     held, wanted = (table.ranges(rows, 0, HASH_RANGE) for rows in (chosen, probes))
-    return _overlaps(table.ids.values, held, first_samples(wanted, SAMPLES), len(table.hash_of_id))
+    wanted[:, 1] = np.minimum(wanted[:, 1], wanted[:, 0] + _SAMPLES)
+    return _overlaps(table.ids.values, held, wanted, len(table.hash_of_id))
 
 
 def worst_stretch(problem: Problem, chosen: Array, routes: Array) -> Stretch:
