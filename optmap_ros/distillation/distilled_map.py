@@ -194,4 +194,4 @@ class DistilledMap:
         positions, source_of = self._catalog.positions - self.origin, self._catalog.source_of
         routes = [positions[source_of == source] for source in np.unique(source_of)]
         chosen, worst = positions[self._rows], (positions[self._stretch.rows], self.worst_stretch)
-        draw_map(user_path(path), self.points, routes, chosen, worst, self.origin, self.headline)
+        draw_map(user_path(path), self.points, routes, chosen, self.origin, self.headline, worst)

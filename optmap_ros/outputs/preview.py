@@ -97,20 +97,24 @@ def draw_map(
     points: Array,
     routes: Sequence[Array],
     chosen: Array,
-    worst: tuple[Array, float],
     origin: Array,
     title: str,
+    worst: tuple[Array, float] | None = None,
 ) -> None:
     """All coordinates are relative to `origin`. `worst` is a stretch of route, and its length."""
-    stretch, metres = worst
-    axes = _from_above(points, np.vstack([chosen, stretch]), origin, title, "viridis")
+    stretch, metres = worst or (chosen[:0], 0)
+    shown, title = np.vstack([chosen, stretch]), textwrap.fill(title, 100)
+    axes = _from_above(points, shown, origin, title, "viridis")
     axes.autoscale(False)
     for number, route in enumerate(routes):
         axes.plot(
             *route[:, :2].T, color="#e0e0e0", linewidth=0.9, label=None if number else "route"
         )
-    label = f"worst-covered stretch, {metres:,.0f} m" if metres else "least-covered place"
-    axes.plot(*stretch[:, :2].T, "o-", color="#ff30ff", lw=4, ms=4 if metres else 9, label=label)
+    if worst:
+        label = f"worst-covered stretch, {metres:,.0f} m" if metres else "least-covered place"
+        axes.plot(
+            *stretch[:, :2].T, "o-", color="#ff30ff", lw=4, ms=4 if metres else 9, label=label
+        )
     axes.scatter(
         *chosen[:, :2].T, 36, "#ff5030", edgecolors="white", zorder=3, label="chosen scans"
     )
