@@ -43,8 +43,10 @@ def choose(assembler: Assembler, rows: Array, query: Query, progress: Progress) 
         chosen = budgets.by_coverage(problem, assembler, query)
     elif query.min_coverage:
         chosen = budgets.for_coverage(problem, query.min_coverage)
+    elif not query.k:
+        chosen = fewest_to_localize(problem, catalog.source_of << 16 | catalog.sensor_of)
     else:
-        chosen = select(problem, method) if query.k else fewest_to_localize(problem)
+        chosen = select(problem, method)
     if query.max_bytes:
         needs_all = method != "coverage" or bool(query.min_coverage)
         chosen, voxel_size, cloud = budgets.for_bytes(chosen, needs_all, assembler, query, progress)

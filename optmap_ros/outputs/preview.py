@@ -53,7 +53,7 @@ def save_picture(axes: Any, path: Path) -> None:
     for text in (axes.title, *(legend.get_texts() if legend else ())):  # These may name a store.
         _make_drawable(text)
     with new_file(path) as stream:
-        axes.figure.savefig(stream, format=path.suffix[1:].lower())
+        axes.figure.savefig(stream, format=path.suffix[1:].lower(), bbox_inches="tight")
 
 
 def _axes_over(extent: Array, origin: Array, title: str) -> Any:

@@ -61,15 +61,19 @@ def on_main_plane(offsets: Array, counts: Array) -> Array:
 
 @njit(cache=True, nogil=True)
 def _lazy_greedy(
-    offered: Array, starts: Array, scans: Array, factors: Array, losses: Array, k: int
+    offered: Array, starts: Array, scans: Array, factors: Array, losses: Array, first: Array, k: int
 ) -> Array:
-    """k rows of `offered`, which lists voxels. To hold one multiplies some scans' losses.
+    """k rows of `offered`, which lists voxels, starting with the ascending rows `first`.
 
-    Those scans and factors are the voxel's part of a sparse matrix. Voxel 0 has none.
+    To hold a voxel multiplies some scans' losses. Those scans and factors are the voxel's part of
+    a sparse matrix. Voxel 0 has none.
     """
     is_held, chosen = np.zeros(len(starts), np.bool_), np.empty(k, np.int64)
     left, touched = np.ones(len(losses), np.float32), np.empty(len(losses) + 1, np.int32)
-    heap, count = [(-np.inf, candidate, -1) for candidate in range(len(offered))], 0
+    heap, count = [(-1e300, candidate, -1) for candidate in range(len(offered))], 0
+    for turn, candidate in enumerate(first):
+        heap[candidate] = (-np.inf, candidate, turn)
+    heapq.heapify(heap)
     while count < k:
         _, candidate, counted_at = heapq.heappop(heap)
         takes, reached, gain = counted_at == count, 0, 0.0
@@ -116,8 +120,8 @@ def _spacing(problem: Problem, probes: Array) -> Array:
     return np.minimum(_CROWD * (is_real.sum(axis=1) + 1) / (sharers + 1), 1)
 
 
-def _greedy(problem: Problem, probes: Array, picked: Array, k: int) -> Array:
-    """k of the `picked` probes, which also stand for the probes round them."""
+def _greedy(problem: Problem, probes: Array, picked: Array, first: Array, k: int) -> Array:
+    """k of the `picked` probes, which stand for those round them. It starts with `first`."""
     rows, hashes = probes[picked], problem.scans.samples.hash_of_id.values
     ids, is_real = _samples(problem, rows, _OFFERED)
     judged, is_judged = ids[:, :_JUDGED], is_real[:, :_JUDGED]
@@ -135,7 +139,13 @@ def _greedy(problem: Problem, probes: Array, picked: Array, k: int) -> Array:
     losses = np.diff(np.concatenate([[-0.5], (picked[1:] + picked[:-1]) / 2, [len(probes) - 0.5]]))
     return rows[
         _lazy_greedy(
-            numbers[ids] * is_real, factors.indptr, factors.indices, factors.data, losses, k
+            numbers[ids] * is_real,
+            factors.indptr,
+            factors.indices,
+            factors.data,
+            losses,
+            rows.searchsorted(first),
+            k,
         )
     ]
 
@@ -145,22 +155,28 @@ def localization(problem: Problem) -> Array:
     probes = probes_of(problem, fewest)
     spacing = _spacing(problem, probes)
     count = min(int(np.clip(spacing.sum(), fewest, most)), len(probes))
-    return _greedy(problem, probes, evenly_spaced(spacing, count), problem.k)
+    return _greedy(problem, probes, evenly_spaced(spacing, count), probes[:0], problem.k)
 
 
-def fewest_to_localize(problem: Problem) -> Array:
-    """As few scans as leave the route as a whole well covered, and no stretch of it poorly."""
-    probes = probes_of(problem)
+def fewest_to_localize(problem: Problem, routes: Array) -> Array:
+    """As few scans as leave the route as a whole well covered, and no stretch of it poorly.
+
+    `routes` numbers each scan's own. Their ends are taken, as robots start there with no pose.
+    """
+    rows = problem.rows
+    ends = np.union1d(*(each[np.unique(routes[each], True)[1]] for each in (rows, rows[::-1])))
+    probes = np.union1d(probes_of(problem), ends)
     spacing = _spacing(problem, probes)
     count = min(max(round(spacing.sum()), _FEWEST_CANDIDATES), len(probes))
-    order = _greedy(problem, probes, evenly_spaced(spacing, count), count)
+    picked = np.union1d(evenly_spaced(spacing, count), probes.searchsorted(ends))
+    order = _greedy(problem, probes, picked, ends, len(picked))
 
     def is_enough(taken: int) -> bool:
-        has_room = taken + 1 < _AMPLE_SHARE * len(problem.rows)
+        has_room = taken + 1 < _AMPLE_SHARE * len(rows)
         allowed = min(_AMPLE_LOSS_A_SCAN * taken, _AMPLE_LOSS) if has_room else _NEEDED_LOSS
         return bool(np.exp(-overlaps(problem, order[:taken], probes) / _SCALE).mean() <= allowed)
 
-    chosen = order[: 1 + bisect_left(range(1, count), True, key=is_enough)]
+    chosen = order[: bisect_left(range(len(order)), True, len(ends), key=is_enough)]
     while len(poor := np.flatnonzero(overlaps(problem, chosen, probes) < POOR_OVERLAP)):
         stretches = np.split(poor, np.flatnonzero(np.diff(poor) > 1) + 1)
         chosen = np.append(chosen, [probes[stretch[len(stretch) // 2]] for stretch in stretches])

@@ -81,9 +81,10 @@ def test_a_stretch_ends_where_the_query_leaves_the_route(halls):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "localization", "max_bytes": 20_000}])
-def test_with_no_k_every_place_gets_a_scan_and_none_gets_two(halls, options):
+def test_with_no_k_the_ends_and_every_other_place_get_one_scan(halls, options):
     result = distill(halls, **options)
-    assert np.digitize(result.poses[:, 0, 3], [10, 40]).tolist() == [0, 1, 2]
+    start, middle, end = result.poses[:, 0, 3]
+    assert (start, end) == (0, 51) and 10 <= middle < 40
     assert (result.method, result.worst_stretch) == ("localization", 0)
 
 
