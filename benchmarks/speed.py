@@ -12,6 +12,7 @@ PARTS = (
     "cleaning",
     "changes",
     "places",
+    "tracking",
     "loops",
     "registration",
     "ingest",

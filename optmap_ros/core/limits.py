@@ -12,7 +12,6 @@ MIN_VOXEL_SIZE = 0.001
 MAX_MAP_POINTS = 200_000_000  # 3.2 GB. A PointCloud2 cannot hold more than 4 GB.
 MAX_POINTS_READ = 2_000_000_000  # For one map, before it is cropped or voxelised.
 SUBMAP_SCANS = 60  # In each pass of a change detection, as in the paper.
-DEFAULT_K = 50  # Scans in a map for RViz or `save_map`, where no setting gives their number.
 
 
 def require_storable_count(count: int) -> None:

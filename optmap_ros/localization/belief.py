@@ -43,7 +43,12 @@ class Belief:
     @property
     def distance(self) -> float:
         """The same of the position, in metres."""
-        return float(np.linalg.eigvalsh(self.covariance[3:, 3:])[-1] ** 0.5)
+        return float(self.deviations[-1])
+
+    @property
+    def deviations(self) -> Array:
+        """Of the position along its three main axes, ascending."""
+        return np.linalg.eigvalsh(self.covariance[3:, 3:]).clip(0) ** 0.5
 
     def moved(self, odometry: Array) -> "Belief":
         pose = self.correction @ odometry

@@ -101,7 +101,7 @@ class Neighbourhood:
         An older scan must have seen them there too, which leaves out passers-by.
         """
         newest, oldest = window[0], window[-1]
-        probes = self._within(newest.points[newest.upright], pose)
+        probes = self._within(newest.points[newest.upright][: 2 * _PROBES], pose)
         strays = probes[~self._submap.inliers(probes, pose)]
         if newest is not oldest:
             strays = strays[oldest.free_space.ended(strays, newest.seen_from(oldest), _CLEAR / 2)]
@@ -126,6 +126,11 @@ class Hypothesis(NamedTuple):
     @property
     def pose(self) -> Array:
         return self.fits[0].pose
+
+    @property
+    def newest(self) -> "Hypothesis":
+        """By the newest keyframe alone."""
+        return self._replace(fits=self.fits[:1])
 
     @property
     def overlap(self) -> float:

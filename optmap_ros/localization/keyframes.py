@@ -12,9 +12,8 @@ from optmap_ros.matching.view import View
 
 _KEPT = 5
 _SPACING = 0.08  # Of a scan's radius. Scans that are closer tell the same.
-_STANDING = (
-    SECOND // 2
-)  # Yet a standing sensor's next scan shows whether passers-by were the cause.
+# Yet a standing sensor's later scan tells passers-by from furniture.
+_STANDING = SECOND // 2
 _OLDEST = 60 * SECOND
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.progress import Progress
 from optmap_ros.distillation.assembly import origin_for
 from optmap_ros.localization.reference import ReferenceMap
+from optmap_ros.navigation.cloud_grid import grid_of_cloud
 from optmap_ros.navigation.occupancy import occupancy_grid
 from optmap_ros.navigation.route import grid_rows
 from optmap_ros.outputs.nav2 import OccupancyGrid
@@ -26,4 +26,4 @@ def grid_of(reference: ReferenceMap, progress: Progress) -> OccupancyGrid:
         is_usable[list(catalog.damaged)] = False
         rows = grid_rows(catalog, np.flatnonzero(is_usable))
         return occupancy_grid(catalog, rows, progress=progress)
-    raise OptMapError("a plain cloud has no rays to show what is free")
+    return grid_of_cloud(*cloud_of(reference))

@@ -14,6 +14,7 @@ from optmap_ros.core.levelling import levelling, turn_upright
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.sampling import spread, thinned
 from optmap_ros.localization.tiles import TILE, TiledCloud
+from optmap_ros.matching.vertical import find_vertical
 from optmap_ros.matching.view import View
 from optmap_ros.outputs.omap.unpacking import unpack
 from optmap_ros.sources.folders.scan_files import read_scan
@@ -27,7 +28,6 @@ _SAMPLED = 15  # Places, for the vertical and the scale of the site.
 _PATCH = 25.0  # Metres round a place in a plain cloud, about what a scan would see.
 _VIEWPOINTS_A_REACH = 8  # Scans that are closer together add few voxels.
 _MOST_SCANS = 4000
-_SIDEWAYS = np.cos(np.radians(45))
 _OWN_ORIGIN = re.compile(rb"^(?:#|comment) origin (-?\d+) (-?\d+) (-?\d+)$", re.M)
 
 
@@ -57,11 +57,10 @@ class ReferenceMap:
         return points
 
 
-def _placement(centre: Array, clouds: Iterable[Array]) -> Array:
-    """From a level frame at `centre`, by clouds in the map's axes, each round its viewpoint."""
-    ups = [levelling(cloud)[2] for cloud in clouds]
+def _placement(centre: Array, up: Array) -> Array:
+    """From a level frame at `centre`."""
     pose = np.eye(4)
-    pose[:3, :3], pose[:3, 3] = turn_upright(np.median(ups or [[0, 0, 1]], axis=0)).T, centre
+    pose[:3, :3], pose[:3, 3] = turn_upright(up).T, centre
     return pose
 
 
@@ -77,7 +76,8 @@ def _of_cloud(points: Array, origin: Array, name: str, progress: Progress) -> Re
     some = spread(points, 500_000).astype(np.float64)
     offsets = (some - [*place[:2], place[2] + 1.5, 0] for place in spread(some, _SAMPLED))
     patches = (thinned(each[np.abs(each[:, :3]).max(axis=1) < _PATCH]) for each in offsets)
-    placement = _placement(np.median(some[:, :3], axis=0), patches)
+    up = np.median([levelling(patch)[2] for patch in patches], axis=0)
+    placement = _placement(np.median(some[:, :3], axis=0), up)
     to_level, starts = invert(placement), range(0, len(points), _BATCH_POINTS)
     batches = (
         _moved(to_level, points[start : start + _BATCH_POINTS])
@@ -117,13 +117,10 @@ def _of_store(root: Path, run: int, progress: Progress) -> ReferenceMap:
     sample = [(View(points), pose) for points, pose in _scans(catalog, spread(rows, _SAMPLED))]
     if not sample:
         raise OptMapError(damage_in(folder) or f"the scans of {folder} are damaged")
-    # In a camera's frame, z is not up. The sensor's own z then is, as it stays put in turns.
-    axis, rough = catalog.poses[rows, :3, 2].mean(axis=0), np.eye(4)
-    if np.linalg.norm(axis) > 0.9 and abs(axis[2]) < _SIDEWAYS:
-        rough[:3, :3] = turn_upright(axis)
-    turned = (view.thinned[:, :3] @ (rough @ pose)[:3, :3].T for view, pose in sample)
-    placement = invert(rough) @ _placement(np.zeros(3), turned)
-    placement[:3, 3] = np.median(catalog.positions[rows], axis=0)
+    vertical = find_vertical([(view.thinned, pose) for view, pose in sample], catalog.poses[rows])
+    up = vertical.up if vertical else np.array([0.0, 0.0, 1.0])
+    # A frame that is upside down comes from a sensor that is, and whose next scans will be too.
+    placement = _placement(np.median(catalog.positions[rows], axis=0), up * np.sign(up[2] + 0.7))
     rows, to_level = _viewpoints(catalog, rows, [view for view, _ in sample]), invert(placement)
 
     def batches() -> Iterator[Array]:

@@ -19,7 +19,7 @@ class LocalizerSettings(RecorderSettings):
         0, "Of a store with several: from 1, or back from -1. 0: the first.", (-(10**6), 10**6)
     )
     map_frame: str = setting("map", "The name that the map's frame is published under.")
-    publish_tf: bool = setting(True, "Publish the odometry's frame in the map's on /tf.", live=True)
+    publish_tf: bool = setting(True, "Publish the odometry's frame in the map's on /tf.")
 
 
 def localizer_fields() -> "list[Field[Any]]":

@@ -18,7 +18,6 @@ import yaml
 
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import user_path
-from optmap_ros.core.limits import DEFAULT_K
 from optmap_ros.core.presets import PRESETS, Preset
 from optmap_ros.core.settings import RecorderSettings, ServerSettings
 from optmap_ros.localization.settings import localizer_fields
@@ -147,7 +146,7 @@ class _Plan:
         }  # rcl refuses an empty section.
         values |= self._configured.get(node, {}) | self.clock
         if node == "server" and self.shows_rviz and not values.get("auto_k"):
-            values["auto_k"] = DEFAULT_K  # Else RViz shows nothing until a call.
+            values["auto_k"] = -1  # Else RViz shows nothing until a call.
         for setting in self._settings[node]:
             if text := self._given[setting.name]:
                 values[setting.name] = text

@@ -9,7 +9,6 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import OccupancyGrid
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
-from tf2_msgs.msg import TFMessage
 
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import user_path
@@ -26,31 +25,15 @@ from optmap_ros.nodes import messages
 from optmap_ros.nodes.inputs import Inputs
 from optmap_ros.nodes.jobs import job_progress
 from optmap_ros.nodes.local_frames import LocalFrames
+from optmap_ros.nodes.map_transform import MapTransform
 from optmap_ros.nodes.recorder import hasten_discovery
 from optmap_ros.nodes.runtime import LATCHED, OptMapNode, run
 from optmap_ros.recording.front_end import FrontEnd
 from optmap_ros.recording.worker import Worker
 from optmap_ros.sources.messages import pose_of
 
-# The transform is dated ahead, so that it can be used with odometry that is newer than any scan.
-# This is the default of AMCL's transform_tolerance.
-_POST_DATED = SECOND
+_AHEAD = SECOND  # Of the transform's stamp: the default of AMCL's transform_tolerance.
 _TF_PERIOD = 0.05
-
-
-class _OdometryOnly(Inputs):
-    """Poses from TF must not be looked up through the link that this node adds."""
-
-    own_link = ("", "")
-
-    def _on_tf(self, topic: str, message: Any) -> None:
-        message.transforms = [
-            link
-            for link in message.transforms
-            if (link.header.frame_id, link.child_frame_id) != self.own_link
-        ]
-        if message.transforms:
-            super()._on_tf(topic, message)
 
 
 class Localizer(OptMapNode[LocalizerSettings]):
@@ -60,14 +43,14 @@ class Localizer(OptMapNode[LocalizerSettings]):
         if not self.settings.map or not self._frame:
             name = "map_frame" if self.settings.map else "map"
             raise OptMapError(f"{name} must be given")
-        self._inputs = _OdometryOnly(self, self.settings)
+        self._inputs = Inputs(self, self.settings, watches_tf=self.settings.publish_tf)
         self._reference: ReferenceMap | None = None
         self._live: LiveTracker | None = None
         self._initial: tuple[Any, bool] | None = None  # One that came while the map was read.
         self._outcomes, self._stage = deque[Outcome](), "starting"
-        self._said, self._tf_stamp = "", 0
+        self._said = self._tf_trouble = ""
+        self._transform: MapTransform | None = None
         self._pose = self.create_publisher(PoseWithCovarianceStamped, "pose", 10)
-        self._tf = self.create_publisher(TFMessage, "/tf", 100)
         self._frames, self._products = LocalFrames(self), self.new_queue()
         self._once_heard(PointCloud2, "map", self._map_message)
         self._once_heard(OccupancyGrid, "occupancy_grid", self._grid_message)
@@ -138,16 +121,18 @@ class Localizer(OptMapNode[LocalizerSettings]):
 
     def _publish_transform(self) -> None:
         self._pass_on_initial()
-        outcome, pairer = self._live and self._live.current(), self._inputs.intake.pairer
+        outcome = self._live and self._live.current()
         if not outcome or outcome.estimate.correction is None or not self.settings.publish_tf:
             return
-        child = outcome.scan.frame.lstrip("/") or "odom"
-        stamp = (pairer.pose_stamp or pairer.cloud_stamp or outcome.scan.stamp) + _POST_DATED
-        if stamp != self._tf_stamp and child != self._frame:  # tf2 complains of a repeated stamp.
-            self._tf_stamp, self._inputs.own_link = stamp, (self._frame, child)
-            header = Header(stamp=messages.time_message(stamp), frame_id=self._frame)
-            link = messages.transform_message(outcome.estimate.correction, header, child)
-            self._tf.publish(TFMessage(transforms=[link]))
+        # By now the robot's own TF topic has shown itself.
+        self._transform = self._transform or MapTransform(self, self._inputs, self._frame, _AHEAD)
+        if (child := outcome.scan.frame.lstrip("/") or "odom") == self._frame:
+            cause = f"the odometry's frame is {child!r} too; set another map_frame"
+        else:
+            cause = self._transform.publish(child, outcome.estimate.correction)
+        if cause and cause not in self._tf_trouble:
+            self._tf_trouble = f"no transform is published, as {cause}"
+            self.warn(self._tf_trouble)
 
     def _report(self) -> None:
         self.is_finished = self._worker.failure is not None
@@ -158,7 +143,7 @@ class Localizer(OptMapNode[LocalizerSettings]):
             self.publish_diagnostics("", self._stage, values)
             return
         values.update(tracked=live.tracked, skipped=live.skipped + sum(tally.dropped.values()))
-        state, causes = State.SEARCHING, [self._inputs.trouble()]
+        state, causes = State.SEARCHING, [self._inputs.trouble(), self._tf_trouble]
         if outcome := live.current():
             estimate, state = outcome.estimate, outcome.estimate.state
             causes.append(estimate.cause)
@@ -166,8 +151,6 @@ class Localizer(OptMapNode[LocalizerSettings]):
             if estimate.covariance is not None:
                 deviation = np.linalg.eigvalsh(estimate.covariance[3:, 3:])[-1] ** 0.5
                 values.update(deviation=f"{deviation:.2f}")
-            if self.settings.publish_tf and outcome.scan.frame.lstrip("/") == self._frame:
-                causes.append(f"the odometry is in {self._frame!r} too, so set another map_frame")
         cause = next(filter(None, causes), "")
         text = f"{state.value}: {cause}" if cause else state.value
         if state != self._said:

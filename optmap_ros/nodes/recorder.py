@@ -72,8 +72,9 @@ class Recorder(OptMapNode[RecorderSettings]):
         if not self._map_transform:  # By now the robot's own TF topic has shown itself.
             from optmap_ros.nodes.map_transform import MapTransform
 
-            self._map_transform = MapTransform(self, self._inputs, sink, self.settings.map_frame)
-        self._map_transform.publish()
+            self._map_transform = MapTransform(self, self._inputs, self.settings.map_frame)
+        if (transform := sink.transform) and (cause := self._map_transform.publish(*transform)):
+            sink.stand_down(cause)
 
     def _done(self, text: str) -> Any:
         self.get_logger().info(text)

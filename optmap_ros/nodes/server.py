@@ -26,7 +26,6 @@ from optmap_ros.changes.report import Changes
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import confined_path, user_path
 from optmap_ros.core.host import give_memory_back, lower_priority
-from optmap_ros.core.limits import DEFAULT_K
 from optmap_ros.core.settings import ServerSettings
 from optmap_ros.distillation.assembly import shifted
 from optmap_ros.distillation.distilled_map import DistilledMap
@@ -167,7 +166,9 @@ class Server(OptMapNode[ServerSettings]):
         self._auto_due = started + max(settings.auto_period, 2 * (time.monotonic() - started))
 
     async def _distill_unasked(self) -> None:
-        make = partial(self._make_map, Distill.Request(k=self.settings.auto_k), self.settings)
+        make = partial(
+            self._make_map, Distill.Request(k=max(self.settings.auto_k, 0)), self.settings
+        )
         try:
             self._publish(await self._unasked.run("auto_k", make))
         except (OptMapError, CancelledError) as error:
@@ -180,7 +181,7 @@ class Server(OptMapNode[ServerSettings]):
             stem = time.strftime("map_%Y-%m-%d_%H-%M-%S")
             names = (f"{stem}{f'_{number}' * (number > 1)}.pcd" for number in count(1))
             name = next(name for name in names if not os.path.lexists(self._output / name))
-            whole = Distill.Request(k=settings.auto_k or DEFAULT_K, save_as=name)
+            whole = Distill.Request(k=max(settings.auto_k, 0), save_as=name)
             return self._make_map(whole, settings)
 
         whole = self._publish(await self._requests.run("save_map", make))

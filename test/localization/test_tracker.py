@@ -92,6 +92,14 @@ def test_another_town_is_never_tracked_even_on_the_users_word(reference):
     assert "T" not in states(drive(tracker, scans[3:]))
 
 
+def test_a_wrong_initial_pose_gives_way_to_the_scans(reference, visit):
+    tracker, scans = Tracker(reference), visit[10:16]
+    tracker.set_pose(visit[22][2])
+    estimates = drive(tracker, scans)
+    assert_right(estimates, scans)
+    assert states(estimates).endswith("TT")
+
+
 def test_an_initial_pose_may_be_rough_and_lack_its_height(reference, visit):
     tracker, scans = Tracker(reference), visit[30:33]
     tracker.set_pose(scans[0][2] @ pose_from_euler([3, -2, -9], [0, 0, 0.5]), knows_height=False)

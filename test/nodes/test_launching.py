@@ -110,7 +110,7 @@ def test_rviz_follows_the_config_the_default_store_and_the_newest_run(tmp_path, 
 
 
 def test_rviz_gets_a_map_without_a_call():
-    assert plan(rviz="true")._parameters("server")["auto_k"] == 50
+    assert plan(rviz="true")._parameters("server")["auto_k"] == -1
     assert plan(rviz="true", auto_k=7)._parameters("server")["auto_k"] == 7
     assert not plan()._parameters("server").get("auto_k")
 

@@ -64,7 +64,8 @@ class Robot:
             self._clouds.publish(cloud(stamp, points))
             wait_for(lambda s=stamp: self._has_seen(s), lambda: self.node.log)
         self.node.wait_for_counts(state="tracking", tracked=len(self.truth))
-        wait_for(lambda: self.links and stamp_of(self.links[-1].header.stamp) == stamp + SECOND)
+        wait_for(lambda: self.links and stamp_of(self.links[-1].header.stamp) >= stamp + SECOND)
+        assert stamp_of(self.links[-1].header.stamp) < stamp + 1.1 * SECOND
         shift, turn = self.links[-1].transform.translation, self.links[-1].transform.rotation
         correction = pose_from_vector([shift.x, shift.y, shift.z, turn.x, turn.y, turn.z, turn.w])
         assert self.links[-1].child_frame_id == "odom"
