@@ -1,5 +1,5 @@
 """Whether scans agree with each other under their poses, and what to do where they do not.
 
-docs/checking.md draws the states. Beside a threshold, "holds" gives the range over which no verdict
-of benchmarks/thresholds.py changes; "a judgement" is one that it can halve and double unnoticed.
+docs/checking.md draws the states. Beside a threshold, "holds" gives the factors, of those tried
+from 0.5 to 2, over which no verdict of benchmarks/thresholds.py changes. No run pins "a judgement".
 """

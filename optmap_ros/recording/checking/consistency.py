@@ -13,14 +13,14 @@ from optmap_ros.recording.checking.track import SHARP, Score
 from optmap_ros.recording.scan import Scan
 from optmap_ros.store.doubts import Doubt
 
-_FIRST_PAIRS = 10  # Pairs that are all diagnosed.
-_ROUTINE = 30  # Then one in so many is, and any that scores poorly.
-_WRONG = 0.45  # Of those routine pairs fail, under wrong poses.
-_CONVINCING = 0.7  # Of them pass, under right ones.
-_SLIPPING = 4  # Failures in a row that mark a stretch.
-_TO_ACQUIT = 8  # Sharp passes in a row that lift the verdict.
+_FIRST_PAIRS = 10  # Pairs that are all diagnosed. A judgement.
+_ROUTINE = 30  # Then one in so many is, and any that scores poorly. A judgement.
+_WRONG = 0.45  # Of those routine pairs fail, under wrong poses. Holds ×0.7 to ×2.
+_CONVINCING = 0.7  # Of them pass, under right ones. Holds ×0.5 to ×1.4.
+_SLIPPING = 4  # Failures in a row that mark a stretch. A judgement.
+_TO_ACQUIT = 8  # Sharp passes in a row that lift the verdict. A judgement.
 _SHARPEST, _LATEST = 8, 4  # The pairs from which the mount is estimated, as time allows.
-_LEAST_TURNING = 0.02  # Square radians, summed over them, that are news.
+_LEAST_TURNING = 0.02  # Square radians, summed over them, that are news. A judgement.
 _GROWTH = (3.0, 1.2)  # Of that sum, for another estimate and for the last. A long run pays little.
 _CAUSE = "the scans disagree with each other under their poses: "
 

@@ -15,20 +15,20 @@ from optmap_ros.recording.checking.track import rides_a_lift
 from optmap_ros.recording.scan import Scan
 
 Sketched = tuple[Scan, Sketch]
-BASELINE = 2.5  # Metres between the scans that are compared.
-BASELINE_LEVER = 3.0  # Metres that a radian of turning counts for there.
-_FASTEST = 300.0  # Metres a second, beyond which poses are wrong anyway.
-_GAIN = 0.11  # Of a scan: the inliers that a better pose adds.
-_GAIN_FACTOR = 1.2  # The same, as a factor.
-_ELSEWHERE = 1.2  # Tolerances between that pose and the given one.
-_PROMISING = 0.05  # Of a scan: a gain that makes a remedy a first guess.
-_LOW = 0.3  # An inlier ratio under which standing still is a guess.
-_CHANCE = 0.08  # An inlier ratio that any pose gets.
-_SAME_LENGTH = (0.25, 0.2)  # Of a step, and metres on top.
-_FOLLOWS = 0.3  # Of the step: how far world points' middle moves.
+BASELINE = 2.5  # Metres between the scans that are compared. Holds ×0.5 to ×1.4.
+BASELINE_LEVER = 3.0  # Metres that a radian of turning counts for there. Holds ×0.7 to ×2.
+_FASTEST = 300.0  # Metres a second, beyond which poses are wrong anyway. A judgement.
+_GAIN = 0.11  # Of a scan: the inliers that a better pose adds. Holds ×1 to ×1.4.
+_GAIN_FACTOR = 1.2  # The same, as a factor. A judgement.
+_ELSEWHERE = 1.2  # Tolerances between that pose and the given one. A judgement.
+_PROMISING = 0.05  # Of a scan: a gain that makes a remedy a first guess. Holds ×0.7 to ×2.
+_LOW = 0.3  # An inlier ratio under which standing still is a guess. A judgement.
+_CHANCE = 0.08  # An inlier ratio that any pose gets. A judgement.
+_SAME_LENGTH = (0.25, 0.2)  # Of a step, and metres on top. Holds ×0.5 to ×1.4.
+_FOLLOWS = 0.3  # Of the step: how far world points' middle moves. A judgement.
 _HUGE_REACH = 100.0  # Metres, at which centimetres are tried. Millimetres are out of range.
-_FEWEST_PROBES = 100  # Off the ground, to outweigh those on it.
-_GROUND_PROBES = 128  # Taken from the whole scan.
+_FEWEST_PROBES = 100  # Off the ground, to outweigh those on it. A judgement.
+_GROUND_PROBES = 128  # Taken from the whole scan. A judgement.
 
 
 def with_ground(scan: Sketch) -> Sketch:

@@ -19,17 +19,17 @@ from optmap_ros.recording.checking.diagnosis import BASELINE_LEVER, Sketched, wi
 from optmap_ros.recording.checking.hand_eye import Motions, calibrate
 
 MIRROR = np.diag([1.0, -1, 1, 1])
-FEWEST_PAIRS = 5  # That a mount must put right.
+FEWEST_PAIRS = 5  # That a mount must put right. A judgement.
 _POINTS, _SUBMAP_POINTS = 1500, 6000  # As many as there is time for.
 _REACH = 1.0  # Metres that a first guess may be off: a lever arm of 2 m in the best turn.
 _BEST_TURN = 0.5  # Radians. A lever arm shows in turns only, but a view of 70° must still overlap.
-_WEAK = 0.01  # Of the information on shifts, at which a motion counts a half.
-_OFF = 0.05  # Metres by which a pair must be off to tell anything.
-_LEFT = 0.4  # Of that error, which the mount may leave.
-_AS_WELL = 0.5  # Of the inliers that registering each pair gains, which it must gain.
-_LEAST_SHIFT = 0.25  # Metres from the given mount that are worth a warning.
-_LEAST_TURN = 0.045  # The same in radians.
-_SLIP = 0.1  # Of a step, by which an odometry may be off.
+_WEAK = 0.01  # Of the information on shifts, at which a motion counts a half. A judgement.
+_OFF = 0.05  # Metres by which a pair must be off to tell anything: about the real runs' median.
+_LEFT = 0.4  # Of that error, which the mount may leave. A judgement.
+_AS_WELL = 0.5  # Of the inliers that registering each pair gains, which it must gain. A judgement.
+_LEAST_SHIFT = 0.25  # Metres from the given mount that are worth a warning. A judgement.
+_LEAST_TURN = 0.045  # The same in radians. A judgement.
+_SLIP = 0.1  # Of a step, by which an odometry may be off. A judgement.
 # Sound real runs gain at most 0.014 of their inliers from a usual change, and 0.03 to 0.6 where the
 # sensor sits 1 m ahead.
 _ROUGH_GAIN = 0.025

@@ -12,7 +12,7 @@ _NOISE = 0.03  # Metres: the error of a registered motion, which was 0.01 to 0.0
 _UNTOLD = 0.15  # Metres of standard deviation, beyond which an axis stays as given. A judgement.
 _UNTOLD_TURN = 0.1  # The same in radians. A judgement.
 _ITERATIONS, _NUDGE = 10, 1e-5
-_PRIOR, _PINNED = 0.01, 10.0  # Metres of error that one metre or radian from the given mount costs.
+_PRIOR, _PINNED = 0.01, 10.0  # Metres of error for each metre or radian from the given mount.
 
 
 class Motions(NamedTuple):

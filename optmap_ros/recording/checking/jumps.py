@@ -12,22 +12,22 @@ from optmap_ros.recording.checking import run_statistics as usual
 from optmap_ros.recording.checking.run_statistics import RunStatistics, SpeedLimit
 from optmap_ros.recording.checking.track import Observation, Score, Track, rides_a_lift
 
-_FAST_IN_A_SWERVE = SpeedLimit(1.5, 0.8)
-_SHORTEST_RESET = 1.0  # Metres, before the steps that may go unheard.
-_GENTLE = 3.0  # Metres of offset, as when a pose creeps away.
-_LEFT_OVER = 0.4  # Of a jump, after another that undoes it.
-_GAIN = 0.15  # Of a scan: the inliers that a proof adds.
-_GAIN_FACTOR = 1.35  # The same, as a factor.
-_FITS = 0.75  # Of the expected inlier ratio, which a proof reaches.
-_FITS_IF_FAST = 0.55  # The same, after a step that is too fast.
-_SHARP_PROOF = 0.1  # Of a scan: its margin, after a plausible step.
-_SHORTEST_JUMP = 2.0  # Tolerances, of 0.2 to 0.6 m each.
-_LOOK_ALIKE = 4.0  # Tolerances, beyond which a fit may be to a like place.
-_STANDING = 0.25  # Of the given step: a fit that moves less is a corridor's.
+_FAST_IN_A_SWERVE = SpeedLimit(1.5, 0.8)  # Holds ×0.7 to ×1.
+_SHORTEST_RESET = 1.0  # Metres, before the steps that may go unheard. A judgement.
+_GENTLE = 3.0  # Metres of offset, as when a pose creeps away. A judgement.
+_LEFT_OVER = 0.4  # Of a jump, after another that undoes it. A judgement.
+_GAIN = 0.15  # Of a scan: the inliers that a proof adds. A judgement.
+_GAIN_FACTOR = 1.35  # The same, as a factor. Holds ×0.5 to ×1.4.
+_FITS = 0.75  # Of the expected inlier ratio, which a proof reaches. Holds ×0.5 to ×1.
+_FITS_IF_FAST = 0.55  # The same, after a step that is too fast. Holds ×0.5 to ×1.4.
+_SHARP_PROOF = 0.1  # Of a scan: its margin, after a plausible step. A judgement.
+_SHORTEST_JUMP = 2.0  # Tolerances, of 0.2 to 0.6 m each. A judgement.
+_LOOK_ALIKE = 4.0  # Tolerances, beyond which a fit may be to a like place. A judgement.
+_STANDING = 0.25  # Of the given step: a fit that moves less is a corridor's. Holds ×0.5 to ×1.4.
 # Points off the ground, for a proof after a plausible step. With 140 to 180, a real run cut to a
 # view of 120° raised a false alarm.
 _FEWEST_PROBES = 200
-_GAP = 3.5  # Periods of silence, after which any step is plausible.
+_GAP = 3.5  # Periods of silence, after which any step is plausible. A judgement.
 
 
 class Jump(NamedTuple):

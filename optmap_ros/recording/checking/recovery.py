@@ -17,22 +17,22 @@ from optmap_ros.recording.scan import Scan
 from optmap_ros.store.doubts import Doubt
 
 Ahead = Callable[[int], Iterable[tuple[int, Array]]]  # The known positions after a stamp.
-_CONFIRMED = 8  # Scans that must agree with each other.
-_CONFIRMED_LATE = 20  # The same, after a divergence.
-_CONFIRMED_AT_END = 3  # The same, when no more come; one fewer if harmless.
-_BLIP = 2  # Lost scans that are not yet a divergence.
-_CREDIT = 10  # Jumps that need no proof after a second proven one.
-_BLIND = 0.1  # An inlier ratio at which a fast step needs no proof.
-_GRACE = 30  # Scans in which a jump may prove a divergence's start.
-_LONGEST_TAIL = 8  # Scans that stay suspect after a gentle return.
-_CLOSURE = 5.0  # Metres that a loop closure may always jump.
-_LONGEST_CLOSURE = 25.0  # Metres that it may jump at most.
-_CLOSURE_TURN = 0.35  # Radians that it may turn.
-_DRIFT = 0.05  # Of the path: its jump between those bounds.
-_REVISIT_DRIFT = 0.3  # The same, where earlier scans confirm the place.
-_EXACTLY_ZERO = 0.05  # Metres from the origin, where no closure lands.
-_WAY_BACK = SpeedLimit(2.5, 1.0)  # A later step that may undo the jump.
-_NO_GAP = SpeedLimit(1000, 1000.0)  # Beyond any gap in a recording.
+_CONFIRMED = 8  # Scans that must agree with each other. A judgement.
+_CONFIRMED_LATE = 20  # The same, after a divergence. A judgement.
+_CONFIRMED_AT_END = 3  # The same, when no more come; one fewer if harmless. A judgement.
+_BLIP = 2  # Lost scans that are not yet a divergence. A judgement.
+_CREDIT = 10  # Jumps that need no proof after a second proven one. A judgement.
+_BLIND = 0.1  # An inlier ratio at which a fast step needs no proof. A judgement.
+_GRACE = 30  # Scans in which a jump may prove a divergence's start. A judgement.
+_LONGEST_TAIL = 8  # Scans that stay suspect after a gentle return. A judgement.
+_CLOSURE = 5.0  # Metres that a loop closure may always jump. Holds ×1 to ×2.
+_LONGEST_CLOSURE = 25.0  # Metres that it may jump at most. A judgement.
+_CLOSURE_TURN = 0.35  # Radians that it may turn. Holds ×0.7 to ×2.
+_DRIFT = 0.05  # Of the path: its jump between those bounds. A judgement.
+_REVISIT_DRIFT = 0.3  # The same, where earlier scans confirm the place. A judgement.
+_EXACTLY_ZERO = 0.05  # Metres from the origin, where no closure lands. A judgement.
+_WAY_BACK = SpeedLimit(2.5, 1.0)  # A later step that may undo the jump. A judgement.
+_NO_GAP = SpeedLimit(1000, 1000.0)  # Beyond any gap in a recording. A judgement.
 
 
 class Outcome(Enum):

@@ -14,16 +14,16 @@ class SpeedLimit(NamedTuple):
     slack: float  # ...and metres on top.
 
 
-REACHABLE = SpeedLimit(1.5, 3.0)  # Where the sensor can have got to, unseen.
-FAST = SpeedLimit(3, 0.8)  # A step that calls for a closer look.
-WILD = SpeedLimit(10, 5.0)  # A step that is a jump with no proof from the scans.
-UNHEARD = 3  # Steps that may go unheard after a reset.
-AGREES = 0.65  # Of the usual inlier ratio, on scans of an earlier time.
-_AT_ORIGIN = 0.5  # Metres, before those steps.
-_LONGEST_STEP = 5.0  # Metres that each of them counts for at most.
-_AT_REST = 0.7  # A moving sensor's inlier ratio over a resting one's.
-_FEWEST_KEYFRAMES = 3  # To tell the usual inlier ratio.
-_FEWEST_STEPS = 5  # To tell the usual step.
+REACHABLE = SpeedLimit(1.5, 3.0)  # Where the sensor can have got to, unseen. Holds ×1 to ×2.
+FAST = SpeedLimit(3, 0.8)  # A step that calls for a closer look. A judgement.
+WILD = SpeedLimit(10, 5.0)  # A step that is a jump with no proof from the scans. A judgement.
+UNHEARD = 3  # Steps that may go unheard after a reset. A judgement.
+AGREES = 0.65  # Of the usual inlier ratio, on scans of an earlier time. A judgement.
+_AT_ORIGIN = 0.5  # Metres, before those steps. A judgement.
+_LONGEST_STEP = 5.0  # Metres that each of them counts for at most. A judgement.
+_AT_REST = 0.7  # A moving sensor's inlier ratio over a resting one's. A judgement.
+_FEWEST_KEYFRAMES = 3  # To tell the usual inlier ratio. A judgement.
+_FEWEST_STEPS = 5  # To tell the usual step. A judgement.
 _LANDMARKS, _LANDMARK_SPACING = 300, 2.0  # A bound on memory, and the metres between them at first.
 
 

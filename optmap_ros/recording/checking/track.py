@@ -9,16 +9,16 @@ from optmap_ros.core.geometry import invert, separation
 from optmap_ros.matching.agreement import Backdrop, Posed, Sketch, coarse_search
 from optmap_ros.recording.scan import Scan
 
-SHARP = 0.06  # Of a scan: the margin of a pose that the scans pin down.
-_POOR = 0.4  # Of the usual inlier ratio, for a sharp score.
-_POOR_IF_FLAT = 0.8  # Of the usual inlier ratio, for any other.
-_NEW_VIEW = 0.55  # Of the usual inlier ratio, under which a scan is a keyframe.
-_KEYFRAME_SPACING = 1.0  # Metres, as `separation` gives them.
+SHARP = 0.06  # Of a scan: the margin of a pose that the scans pin down. A judgement.
+_POOR = 0.4  # Of the usual inlier ratio, for a sharp score. A judgement.
+_POOR_IF_FLAT = 0.8  # Of the usual inlier ratio, for any other. Holds ×1 to ×2.
+_NEW_VIEW = 0.55  # Of the usual inlier ratio, under which a scan is a keyframe. A judgement.
+_KEYFRAME_SPACING = 1.0  # Metres, as `separation` gives them. A judgement.
 _COVERED = (0.65, 0.85, 1.0)  # Of the usual inlier ratio, by 1, 2 and 3 keyframes. A judgement.
-_SWERVE = 1.0  # Metres from where a steady course would lead.
-_CABIN = 3.0  # Metres: the most that a lift's scans reach.
-_STEEP = 0.3  # Metres across for each metre of a lift's rise.
-_LIFT_STEP = 10.0  # Metres that a lift may rise between two scans.
+_SWERVE = 1.0  # Metres from where a steady course would lead. A judgement.
+_CABIN = 3.0  # Metres: the most that a lift's scans reach. A judgement.
+_STEEP = 0.3  # Metres across for each metre of a lift's rise. A judgement.
+_LIFT_STEP = 10.0  # Metres that a lift may rise between two scans. A judgement.
 
 
 class Observation(NamedTuple):

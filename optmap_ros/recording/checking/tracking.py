@@ -11,8 +11,8 @@ from optmap_ros.recording.checking.run_statistics import WILD, RunStatistics
 from optmap_ros.recording.checking.track import Observation, Score, Track
 from optmap_ros.store.doubts import Doubt
 
-_OPENING = 8  # Scans, after which a run's first two are judged.
-_OUT_OF_SIGHT = 3.0  # Times a scan's reach.
+_OPENING = 8  # Scans, after which a run's first two are judged. A judgement.
+_OUT_OF_SIGHT = 3.0  # Times a scan's reach. A judgement.
 
 
 class EarlierJump(NamedTuple):

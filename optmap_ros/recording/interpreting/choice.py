@@ -19,9 +19,9 @@ from optmap_ros.recording.interpreting.sample import Pairs, Sample
 from optmap_ros.sources.poses.pose_interpretations import of_lidar
 from optmap_ros.sources.source import Interpretation, Source
 
-_FOLLOWS = 0.15  # Of the positions' variance: that of world points' middles.
-_AGREES = 0.2  # The inlier ratio that tells the points' frame.
-_WRONG_IN_WORLD = 0.25  # Of the pairs fail, if the points are not there.
+_FOLLOWS = 0.15  # Of the positions' variance: that of world points' middles. A judgement.
+_AGREES = 0.2  # The inlier ratio that tells the points' frame. A judgement.
+_WRONG_IN_WORLD = 0.25  # Of the pairs fail, if the points are not there. A judgement.
 # Metres by which pairs may be off under a change: twice the median under a real run's wheels.
 _LOOSE = 0.3
 

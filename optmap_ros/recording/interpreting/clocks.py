@@ -9,11 +9,11 @@ from optmap_ros.recording.interpreting.sample import Sample
 from optmap_ros.sources.point_times import LONGEST_SWEEP
 
 LEAP_SECONDS = (37, -37, 18, -18, 19, -19)  # Between TAI, GPS time and UTC.
-_FARTHEST = 120.0  # Seconds that are searched either way.
-_PEAK = 1.3  # Times the median inlier ratio of all offsets.
-_WHOLE = 0.03  # Seconds from a whole one, by which clocks mostly differ.
-_OVERTURNS = 0.6  # Of the residual at a whole offset or none.
-_IMPROVES = (0.9, 0.99)  # Of that at an odd one, and at a refined one.
+_FARTHEST = 120.0  # Seconds that are searched either way. A judgement.
+_PEAK = 1.3  # Times the median inlier ratio of all offsets. A judgement.
+_WHOLE = 0.03  # Seconds from a whole one, by which clocks mostly differ. A judgement.
+_OVERTURNS = 0.6  # Of the residual at a whole offset or none. A judgement.
+_IMPROVES = (0.9, 0.99)  # Of that at an odd one, and at a refined one. A judgement.
 
 
 def _coarse_offset(sample: Sample, base: Candidate, baseline: float) -> float | None:

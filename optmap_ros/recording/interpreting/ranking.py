@@ -6,14 +6,14 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.recording.interpreting.candidate import Candidate
 from optmap_ros.recording.interpreting.sample import Sample
 
-_CLEAR = 0.03  # Of a scan: a clear gain in inliers.
-_CLEAR_IN_FEW = 0.15  # The same, on three pairs or fewer.
-_CLEAR_SHARE = 0.06  # The same, as a share of the rival's inliers.
-_CLOSE = 0.02  # Of a scan: a loss at which residuals decide.
-_FINER = 0.6  # Of the best one's residual, which overturns it.
-_TELLING = 0.75  # Of a rival's residual, which settles a guess.
-_AS_MANY = 0.8  # Of the best one's pairs, which such a rival poses.
-_CHANCE = 0.05  # An inlier ratio that any poses get.
+_CLEAR = 0.03  # Of a scan: a clear gain in inliers. A judgement.
+_CLEAR_IN_FEW = 0.15  # The same, on three pairs or fewer. A judgement.
+_CLEAR_SHARE = 0.06  # The same, as a share of the rival's inliers. A judgement.
+_CLOSE = 0.02  # Of a scan: a loss at which residuals decide. A judgement.
+_FINER = 0.6  # Of the best one's residual, which overturns it. A judgement.
+_TELLING = 0.75  # Of a rival's residual, which settles a guess. A judgement.
+_AS_MANY = 0.8  # Of the best one's pairs, which such a rival poses. A judgement.
+_CHANCE = 0.05  # An inlier ratio that any poses get. A judgement.
 _FINE_RIVALS = 4  # As many as there is time for.
 
 

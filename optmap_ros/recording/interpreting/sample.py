@@ -29,9 +29,9 @@ from optmap_ros.sources.source import Interpretation, Source
 # What is compared, as far as a second's time allows: pairs in all, and for each closer look.
 _PAIRS, _FINE_PAIRS, _DIAGNOSED_PAIRS, _REGISTERED_PAIRS = 20, 8, 7, 12
 _POINTS = (100, 16_000)  # The fewest and the most of a scan.
-_WRONG = 0.6  # Of the diagnosed pairs fail, under a wrong candidate.
-_NOISE = 0.002  # Metres added to residuals, so that tiny ones tie.
-_SAME_MOTION = 0.01  # Metres, within which two candidates tie.
+_WRONG = 0.6  # Of the diagnosed pairs fail, under a wrong candidate. Holds ×0.7 to ×1.4.
+_NOISE = 0.002  # Metres added to residuals, so that tiny ones tie. A judgement.
+_SAME_MOTION = 0.01  # Metres, within which two candidates tie. A judgement.
 
 
 class Pairs:
