@@ -7,10 +7,20 @@ import numpy as np
 import pytest
 
 from optmap_ros import detect_changes, distill
-from optmap_ros.lab.simulation.disturbances import PERSON, shaken, with_boxes, with_leader
+from optmap_ros.lab.simulation.disturbances import (
+    CAR,
+    MOVER,
+    PERSON,
+    STILL,
+    shaken,
+    with_boxes,
+    with_leader,
+)
 from optmap_ros.lab.simulation.scene import Box
 from support.cleaning import chosen_from, removed_and_kept, voxels, with_car_passing
+from support.deceptions import askew, removed
 from support.runs import SHARED_DATA, read_folder, record
+from support.variants import VARIANTS
 
 pytestmark = [
     pytest.mark.slow,
@@ -34,8 +44,35 @@ def real(tmp_path_factory):
 def test_a_person_ahead_goes(real, tmp_path, name):
     scans = with_leader(real(name), PERSON, 3.0)
     result = distill(record(tmp_path, scans), 12, remove_moving=True)
-    removed, kept = removed_and_kept(scans, result)
-    assert removed >= 0.95 and kept >= 0.99
+    gone, kept = removed_and_kept(scans, result)
+    assert gone >= 0.95 and kept >= 0.99
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "rows", "fewest_gone", "fewest_kept"),
+    [
+        ("hall_os0", np.s_[:], 0.9, 0.99),
+        ("hku_avia", np.s_[:250], 0.9, 0.99),
+        ("kitti00_loops", np.s_[:120], 0.75, 0.99),
+        ("nclt_hdl32", np.s_[300:450], 0.6, 0.98),
+        ("imm_vlp16", np.s_[:200], 0.75, 0.97),  # People walk with the robot, and cars pass.
+    ],
+)
+def test_what_is_static_stays_in_every_variant(
+    real, tmp_path, name, rows, fewest_gone, fewest_kept
+):
+    scans = with_leader(real(name)[rows], *((CAR, 10) if "kitti" in name else (PERSON, 4)))
+    figures = {}
+    for key, variant in (VARIANTS | {"askew": askew}).items():
+        varied = variant(scans)
+        if key == "busy":  # Its passers-by and cars are not static.
+            for (_, before, _), (_, after, _) in zip(scans, varied, strict=True):
+                after[(before != after).any(axis=1), 3] = 0
+        gone = removed(tmp_path / key, varied, count=12)
+        figures[key] = round(float(gone[MOVER]), 3), round(float(1 - gone[STILL]), 3)
+    print(name, figures)
+    assert all(gone >= fewest_gone and kept >= fewest_kept for gone, kept in figures.values())
 
 
 def test_a_car_and_the_real_traffic_go_and_the_roadside_stays(real, tmp_path):
@@ -71,7 +108,7 @@ def test_three_boxes_under_drift(real, tmp_path, name, in_view):
     changes = detect_changes(stores, align=True)
     found = np.array([changed.center for changed in changes.appeared])
     assert all(np.linalg.norm(found - centre, axis=1).min() < 0.2 for centre in centres)
-    assert len(changes.appeared) + len(changes.disappeared) <= 5
+    assert len(changes.appeared) == 3 and changes.disappeared == []
 
 
 def test_two_visits_to_an_unchanged_place(real, tmp_path):

@@ -1,112 +1,159 @@
-"""Finding the chosen scans' points that lie on things that moved."""
+"""Finding the chosen scans' points that lie on things that moved, or are mirror images."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from contextlib import suppress
+from functools import cache, lru_cache
 
 import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import DamagedScanError
 from optmap_ros.core.geometry import invert
+from optmap_ros.core.levelling import levelling
 from optmap_ros.core.progress import Progress
-from optmap_ros.core.sampling import downsample
+from optmap_ros.core.sampling import downsample, spread, thinned
 from optmap_ros.distillation.assembly import THREADS
-from optmap_ros.distillation.witnesses import WitnessPool
+from optmap_ros.distillation.reference_scans import ReferencePool
+from optmap_ros.matching import sightlines
 from optmap_ros.matching.bundle_adjustment import bundle_adjust
-from optmap_ros.matching.moving import Witness, disputed_shares, moving_points
+from optmap_ros.matching.moving import SPARSE, Reference, moving_points, outlier_ratios
 from optmap_ros.matching.rays import Rays
+from optmap_ros.navigation.route import visits_of
 from optmap_ros.store.catalog import Catalog
 
-_WITNESSES = 16  # For each chosen scan,
-_SPARSE_WITNESSES = 24  # and for one of under so many points:
-_SPARSE = 30_000
-_FEWEST_WITNESSES = 2
+_REFERENCES = 16  # For each chosen scan,
+_SPARSE_REFERENCES = 24  # and for a sparse one.
+_FEWEST_REFERENCES = 2
 _RAYS_KEPT = 96  # Scans, of up to 3 MB each.
-_DOUBTFUL = 0.04  # A witness that disputes a greater share of a scan is not heard.
-_SOUND_SHARE = 0.85  # If that leaves fewer, their poses are registered first,
-_WRONG = 0.1  # after which so much may be put down to traffic.
-_REGISTERED_AT_ONCE = 32  # Chosen scans, each with its witnesses.
+_MISPLACED = 0.04  # A reference with a greater outlier ratio is not used.
+_WELL_PLACED = 0.85  # If that leaves a smaller fraction of them, they are registered first,
+_WRONG = 0.1  # after which so high a ratio may be put down to traffic.
+_REGISTERED_AT_ONCE = 32  # Chosen scans, each with its references.
 _POINTS_REGISTERED = 1_500  # Of each scan.
+_SURVEYED = 3  # Scans of a sensor, from which its viewpoint and the frame's vertical are found.
 
 
-class _Hearing:
+class _Cleaner:
+    """Works on each scan as seen from its viewpoint, which is nearly always its origin."""
+
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
         sound = ~catalog.suspect
         sound[list(catalog.damaged)] = False
-        self._pool = WitnessPool(catalog.poses, catalog.stamps, np.flatnonzero(sound))
+        visits = visits_of(catalog)
+        self._pool = ReferencePool(catalog.poses, catalog.stamps, visits, np.flatnonzero(sound))
         self._rays = lru_cache(_RAYS_KEPT)(self._read_rays)
-        self._called: dict[int, list[int]] = {}
+        self._survey = cache(self._survey_sensor)
+        self._reference_rows: dict[int, list[int]] = {}
+        self._floors: dict[int, sightlines.Floor | None] = {}
         self.moving: dict[int, Array] = {}
+        self.mirrored: dict[int, Array] = {}  # Of the scans whose floor is wet.
 
-    def judge_unless_doubtful(self, row: int) -> bool:
-        scan = self._catalog.points(row)
-        count = _SPARSE_WITNESSES if len(scan) < _SPARSE else _WITNESSES
-        called = self._pool.choose(row, scan, count).tolist()
-        self._called[row] = [witness for witness in called if self._rays(witness)]
-        witnesses = self._witnesses(row, self._catalog.poses)
-        heard = np.flatnonzero(disputed_shares(scan, witnesses) <= _DOUBTFUL)
-        if len(heard) < _SOUND_SHARE * len(witnesses):
+    def clean_if_well_placed(self, row: int) -> bool:
+        scan = self._scan(row)
+        self._floors[row] = floor = self._floor(row, scan)
+        if floor and sightlines.is_wet(scan, floor):
+            self.mirrored[row] = np.flatnonzero(sightlines.mirror_images(scan, floor))
+        count = _SPARSE_REFERENCES if len(scan) < SPARSE else _REFERENCES
+        self._reference_rows[row] = rows = self._pool.choose(row, scan, count).tolist()
+        references = self._references(row, {r: self._catalog.poses[r] for r in (row, *rows)})
+        inliers = np.flatnonzero(outlier_ratios(scan, references) <= _MISPLACED)
+        if len(inliers) < _WELL_PLACED * len(references):
             return False
-        self._judge(row, scan, [witnesses[i] for i in heard])
+        self._clean(row, scan, [references[i] for i in inliers])
         return True
 
-    def judge_once_registered(self, row: int, poses: dict[int, Array]) -> None:
-        scan, witnesses = self._catalog.points(row), self._witnesses(row, poses)
-        heard = np.flatnonzero(disputed_shares(scan, witnesses) <= _WRONG)
-        self._judge(row, scan, [witnesses[i] for i in heard])
+    def clean_once_registered(self, row: int, poses: Mapping[int, Array]) -> None:
+        scan, references = self._scan(row), self._references(row, poses)
+        inliers = np.flatnonzero(outlier_ratios(scan, references) <= _WRONG)
+        self._clean(row, scan, [references[i] for i in inliers])
 
     def registered(self, rows: list[int]) -> dict[int, Array]:
-        """Poses under which the scans and their witnesses agree, to judge by and no more."""
-        involved = sorted({*rows, *(witness for row in rows for witness in self._called[row])})
-        scans = map(self._catalog.points, involved)
-        samples = [
-            downsample(scan[:: 1 + len(scan) // _SPARSE], _POINTS_REGISTERED) for scan in scans
-        ]
-        poses = bundle_adjust(samples, self._catalog.poses[involved])
-        return dict(zip(involved, poses, strict=True))
+        """Poses under which the scans and their references agree, for this test and no more."""
+        samples = {}
+        for row in sorted({*rows, *(r for own in rows for r in self._reference_rows[own])}):
+            with suppress(DamagedScanError):
+                scan = spread(self._catalog.points(row), SPARSE)
+                samples[row] = downsample(scan, _POINTS_REGISTERED)
+        poses = bundle_adjust(list(samples.values()), self._catalog.poses[list(samples)])
+        return dict(zip(samples, poses, strict=True))
 
-    def _judge(self, row: int, scan: Array, witnesses: list[Witness]) -> None:
-        if len(witnesses) >= _FEWEST_WITNESSES:
-            self.moving[row] = np.flatnonzero(moving_points(scan, witnesses))
+    def _clean(self, row: int, scan: Array, references: list[Reference]) -> None:
+        if len(references) >= _FEWEST_REFERENCES:
+            floor = self._floors[row]
+            static = floor.holds(scan) if floor else np.zeros(len(scan), bool)
+            static[self.mirrored.get(row, [])] = True
+            self.moving[row] = np.flatnonzero(moving_points(scan, references, static))
 
-    def _witnesses(self, row: int, poses: Array | dict[int, Array]) -> list[Witness]:
-        stamps = self._catalog.stamps
+    def _references(self, row: int, poses: Mapping[int, Array]) -> list[Reference]:
+        def viewed(row: int) -> Array:
+            pose = poses[row].copy()
+            pose[:3, 3] += pose[:3, :3] @ self._surveyed(row)[1][:3]
+            return pose
+
+        stamps, own = self._catalog.stamps, viewed(row)
         return [
-            Witness(rays, invert(poses[witness]) @ poses[row], float(stamps[witness] - stamps[row]))
-            for witness in self._called[row]
-            if (rays := self._rays(witness))
+            Reference(rays, invert(viewed(other)) @ own, float(stamps[other] - stamps[row]))
+            for other in self._reference_rows[row]
+            if (rays := self._rays(other, row in self.mirrored))
         ]
 
-    def _read_rays(self, row: int) -> Rays | None:
+    def _scan(self, row: int) -> Array:
+        scan, viewpoint = self._catalog.points(row), self._surveyed(row)[1]
+        return scan - viewpoint if viewpoint.any() else scan
+
+    def _floor(self, row: int, scan: Array) -> sightlines.Floor | None:
+        return sightlines.floor_of(scan, self._surveyed(row)[0] @ self._catalog.poses[row, :3, :3])
+
+    def _read_rays(self, row: int, is_wet: bool) -> Rays | None:
         try:
-            return Rays(self._catalog.points(row))
+            scan = self._scan(row)
         except DamagedScanError:
             return None
+        return sightlines.straight_rays(scan, self._floor(row, scan) if is_wet else None)
+
+    def _surveyed(self, row: int) -> tuple[Array, Array]:
+        return self._survey(int(self._catalog.source_of[row]), int(self._catalog.sensor_of[row]))
+
+    def _survey_sensor(self, source: int, sensor: int) -> tuple[Array, Array]:
+        """Up in the map's frame, and the viewpoint in the sensor's."""
+        catalog, ups, viewpoints = self._catalog, [], []
+        rows = np.flatnonzero((catalog.source_of == source) & (catalog.sensor_of == sensor))
+        for row in spread(rows, _SURVEYED):
+            with suppress(DamagedScanError):
+                scan, turn = catalog.points(row), catalog.poses[row, :3, :3]
+                ups.append(levelling(thinned(scan)[:, :3] @ turn.T.astype(np.float32))[2])
+                floor = sightlines.floor_of(scan, ups[-1] @ turn)
+                viewpoints.append(sightlines.viewpoint_of(scan, floor))
+        up = np.median(ups or [[0.0, 0.0, 1.0]], axis=0)
+        return up / np.linalg.norm(up), np.median(viewpoints or [[0] * 4], axis=0).astype("f4")
 
 
 def find_moving(catalog: Catalog, rows: Array, progress: Progress) -> tuple[dict[int, Array], str]:
-    """By row, the indices of the points that moved; and a note.
+    """By row, the indices of the points to leave out; and a note.
 
-    Any scan of the stores may bear witness, whatever region and time the query asks for.
+    Any scan of the stores may serve as a reference, whatever region and time the query asks for.
     """
-    hearing, chosen = _Hearing(catalog), rows.tolist()
+    cleaner, chosen = _Cleaner(catalog), rows.tolist()
     with ThreadPoolExecutor(THREADS) as threads:
-        judged = threads.map(hearing.judge_unless_doubtful, chosen)
-        judged = iter(progress(judged, len(chosen), "finding what moved"))
-        doubtful = [row for done, row in zip(judged, chosen, strict=True) if not done]
+        done = threads.map(cleaner.clean_if_well_placed, chosen)
+        done = iter(progress(done, len(chosen), "finding what moved"))
+        misplaced = [row for is_done, row in zip(done, chosen, strict=True) if not is_done]
 
-        def retrials() -> Iterator[None]:
-            for start in range(0, len(doubtful), _REGISTERED_AT_ONCE):
-                group = doubtful[start : start + _REGISTERED_AT_ONCE]
-                poses = [hearing.registered(group)] * len(group)
-                yield from threads.map(hearing.judge_once_registered, group, poses)
+        def second_tries() -> Iterator[None]:
+            for start in range(0, len(misplaced), _REGISTERED_AT_ONCE):
+                group = misplaced[start : start + _REGISTERED_AT_ONCE]
+                poses = [cleaner.registered(group)] * len(group)
+                yield from threads.map(cleaner.clean_once_registered, group, poses)
 
-        if doubtful:
-            list(progress(retrials(), len(doubtful), "registering witnesses"))
-    count = sum(map(len, hearing.moving.values()))
+        if misplaced:
+            list(progress(second_tries(), len(misplaced), "registering reference scans"))
+    dropped, count = dict(cleaner.moving), sum(map(len, cleaner.moving.values()))
     note = f"removed {count:,} moving points ({count / catalog.counts[rows].sum():.1%})"
-    if unjudged := len(chosen) - len(hearing.moving):
-        note += f", but none from {unjudged:,} scans that too few others agree with"
-    return hearing.moving, note
+    if images := sum(map(len, cleaner.mirrored.values())):
+        note += f" and {images:,} mirror images below the floor"
+        dropped |= {r: np.r_[dropped.get(r, m[:0]), m] for r, m in cleaner.mirrored.items()}
+    if skipped := len(chosen) - len(cleaner.moving):
+        note += f", but none from {skipped:,} scans that too few others agree with"
+    return dropped, note

@@ -15,7 +15,7 @@ from optmap_ros.navigation.ground import heights_above
 from optmap_ros.navigation.headroom import Headroom, headroom
 from optmap_ros.navigation.obstacles import Obstacles
 from optmap_ros.navigation.reading import ScanReader
-from optmap_ros.navigation.route import drawn, filled_in, grid_rows, tracks
+from optmap_ros.navigation.route import drawn, filled_in, grid_rows, tracks, visits_of
 from optmap_ros.navigation.scan import Scan
 from optmap_ros.navigation.submap import DEFAULT_TOP, OBSTACLE, REACH, Lattice, Submap, stretches
 from optmap_ros.navigation.tiled_image import TiledImage
@@ -29,7 +29,7 @@ _FLYING = 2.8  # Metres above the ground from which a sensor is taken not to be 
 _SURVEYED = 48  # Scans of each sensor, from which its height and the frame's lean are found.
 _UNSEEN_FLOOR = 1.2  # Metres below the sensor at which a floor that was never seen is put.
 _WIDEST_JUNK = 3.0  # Metres between two faces of an erased thing, for all between to be floor.
-_VISIT_GAP = 60.0  # Seconds that are put between two stores, whatever their clocks say.
+_VISIT_GAP = 60.0  # Seconds that are put between two visits, whatever their clocks say.
 
 
 def _survey(reader: ScanReader, track: Array) -> tuple[Headroom, list[Scan]]:
@@ -49,17 +49,12 @@ def _assumed_height(room: Headroom, top: float) -> float:
     return min(max(room.deepest + 0.3, _UNSEEN_FLOOR, under_ceiling), top - 0.15)
 
 
-def _in_order_of_time(catalog: Catalog, rows: Array) -> tuple[Array, Array]:
+def _in_order_of_time(catalog: Catalog, rows: Array, visits: Array) -> tuple[Array, Array]:
     """The rows, visit after visit; and the seconds of every row of the catalog, from 1."""
-    visits = [rows[catalog.source_of[rows] == n] for n in np.unique(catalog.source_of[rows])]
-    visits = [visit[np.argsort(catalog.stamps[visit], kind="stable")] for visit in visits]
-    visits.sort(key=lambda visit: catalog.stamps[visit[0]])
-    seconds, start = np.zeros(len(catalog)), 1.0
-    for visit in visits:
-        pauses = np.diff(catalog.stamps[visit], prepend=catalog.stamps[visit[0]]) / SECOND
-        seconds[visit] = start + np.cumsum(np.minimum(pauses, _VISIT_GAP))
-        start = seconds[visit[-1]] + _VISIT_GAP
-    return np.concatenate(visits), seconds
+    rows, seconds = rows[np.lexsort((catalog.stamps[rows], visits[rows]))], np.ones(len(catalog))
+    pauses = np.where(np.diff(visits[rows]), np.inf, np.diff(catalog.stamps[rows]) / SECOND)
+    seconds[rows[1:]] += np.cumsum(np.minimum(pauses, _VISIT_GAP))
+    return rows, seconds
 
 
 class _Mapper:
@@ -74,9 +69,9 @@ class _Mapper:
         self.trodden = TiledImage(bool)
         self.rooms: list[tuple[Array, Headroom]] = []
         self.levels: list[float] = []  # Of the ground under the route.
-        rows, self._seconds = _in_order_of_time(self._catalog, rows)
-        positions = self._catalog.positions
-        parts = stretches(rows, positions[rows], self._catalog.source_of[rows])
+        positions, visits = self._catalog.positions, visits_of(self._catalog)
+        rows, self._seconds = _in_order_of_time(self._catalog, rows, visits)
+        parts = stretches(rows, positions[rows], visits[rows])
         self.submaps = [Submap.round(part, positions[part], lattice) for part in parts]
 
     def find_ground(self, submap: Submap) -> None:

@@ -4,12 +4,14 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import separation
+from optmap_ros.core.stamps import SECOND
 from optmap_ros.store.catalog import Catalog
 
 LONGEST_STRIDE = 2.5  # Metres. Between scans farther apart, the route is not known.
 _CLOSEST, _WIDEST = 0.2, 1.5  # Metres between the scans that are used,
 _MOST_SCANS = 4000  # the first unless there would be more than these.
 _FEWEST_SCANS = 32  # Evenly in time, for a sensor that hardly moved.
+_PAUSE = 600 * SECOND  # Without a scan, after which a store holds another visit.
 _LEVER = 0.5  # Metres for a radian: a sensor that turns on the spot sees new things too.
 
 
@@ -17,6 +19,25 @@ def tracks(catalog: Catalog, rows: Array) -> list[Array]:
     """The rows of each sensor of each store."""
     owners = np.column_stack([catalog.source_of[rows], catalog.sensor_of[rows]])
     return [rows[(owners == owner).all(axis=1)] for owner in np.unique(owners, axis=0)]
+
+
+def visits_of(catalog: Catalog) -> Array:
+    """Each row's visit, numbered in order of time. A store is a visit, or several with long pauses.
+
+    Stores whose times overlap are taken in the order given, since their clocks may be unrelated.
+    """
+    visits: list[Array] = []
+    for source in np.unique(catalog.source_of):
+        rows = np.flatnonzero(catalog.source_of == source)
+        rows = rows[np.argsort(catalog.stamps[rows], kind="stable")]
+        for visit in np.split(rows, np.flatnonzero(np.diff(catalog.stamps[rows]) > _PAUSE) + 1):
+            end = catalog.stamps[visit[-1]]
+            before = [n for n, other in enumerate(visits) if catalog.stamps[other[0]] <= end]
+            visits.insert(max(before, default=-1) + 1, visit)
+    numbers = np.zeros(len(catalog), int)
+    for number, visit in enumerate(visits):
+        numbers[visit] = number
+    return numbers
 
 
 def grid_rows(catalog: Catalog, eligible: Array) -> Array:

@@ -1,3 +1,4 @@
+import copy
 import json
 import shutil
 from contextlib import closing
@@ -66,15 +67,15 @@ def test_a_person_goes_before_other_sensors_and_what_stands_tall_stays(tmp_path,
     ).sum()
 
 
-def test_witnesses_come_from_outside_the_query_and_few_are_read(followed, exact, monkeypatch):
+def test_references_come_from_outside_the_query_and_few_are_read(followed, exact, monkeypatch):
     read, points = set(), Catalog.points
     monkeypatch.setattr(Catalog, "points", lambda self, row: read.add(row) or points(self, row))
     result = distill(exact, 1, balls=[(*followed[10][2][:3, 3], 0.1)], remove_moving=True)
     assert removed_and_kept(followed, result)[0] > 0.98
-    assert len(read) == 25
+    assert 25 <= len(read) <= 28  # Itself, its references, and three that show its sensor.
 
 
-def test_a_misplaced_store_bears_no_witness(followed, exact, tmp_path):
+def test_a_misplaced_store_gives_no_references(followed, exact, tmp_path):
     elsewhere = moved(followed, pose_from_euler([3, -4, 0.7], [0, 0, 0.2]))
     later = [(stamp + 10**11, points, pose) for stamp, points, pose in elsewhere]
     stores, window = [exact, record(tmp_path, later[::2])], (0, followed[-1][0] / 1e9 + 1)
@@ -84,14 +85,15 @@ def test_a_misplaced_store_bears_no_witness(followed, exact, tmp_path):
     assert removed > 0.98 and kept > 0.995
 
 
-def test_suspect_scans_bear_no_witness(exact):
+def test_suspect_scans_are_no_references(exact):
     catalog, rows = Distiller(exact).catalog, np.array([10])
     assert len(find_moving(catalog, rows, silently)[0][10])
-    catalog.suspect[:] = True
+    catalog = copy.copy(catalog)
+    vars(catalog)["suspect"] = np.ones(len(catalog), bool)
     assert find_moving(catalog, rows, silently)[0] == {}
 
 
-def test_a_damaged_witness_is_passed_over(followed, exact, tmp_path):
+def test_a_damaged_reference_is_passed_over(followed, exact, tmp_path):
     store = shutil.copytree(exact, tmp_path / "store")
     (points,) = (store / "points").iterdir()
     with points.open("r+b") as file:

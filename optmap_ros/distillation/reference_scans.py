@@ -8,14 +8,14 @@ from optmap_ros.core.stamps import SECOND
 
 _NEAREST = 4096  # So that the cost is the same on a run of any length.
 _CONSIDERED = 512
-_NEAR = 6.0  # Metres from the scan at which a witness is worth a quarter.
+_NEAR = 6.0  # Metres from the scan at which a reference is worth a quarter.
 _GAZE = 6.0  # Metres ahead of a forward-looking sensor.
 
 
-class WitnessPool:
-    def __init__(self, poses: Array, stamps: Array, rows: Array) -> None:
-        """`rows` are those of the poses and stamps that may bear witness."""
-        self._poses, self._stamps, self._rows = poses, stamps, rows
+class ReferencePool:
+    def __init__(self, poses: Array, stamps: Array, visits: Array, rows: Array) -> None:
+        """`rows` are those of the poses and stamps that may serve as references."""
+        self._poses, self._stamps, self._visits, self._rows = poses, stamps, visits, rows
         self._tree = cKDTree(poses[rows, :3, 3], balanced_tree=False, compact_nodes=False)
 
     def choose(self, row: int, scan: Array, count: int) -> Array:
@@ -24,6 +24,8 @@ class WitnessPool:
             return self._rows
         nearest = np.arange(1, min(_NEAREST, len(self._rows)) + 1)
         near = self._rows[self._tree.query(self._poses[row, :3, 3], nearest)[1]]
+        # What an earlier visit saw through may have come since, and be there to stay.
+        near = near[self._visits[near] >= self._visits[row]]
         rows = np.r_[row, near[near != row][:: 1 + len(near) // _CONSIDERED]]
         rays = scan[:: 1 + len(scan) // 500, :3]
         gaze = _GAZE * (rays / (np.linalg.norm(rays, axis=1, keepdims=True) + 1e-9)).mean(axis=0)
