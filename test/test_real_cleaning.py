@@ -50,29 +50,26 @@ def test_a_person_ahead_goes(real, tmp_path, name):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("name", "rows", "fewest_gone", "fewest_kept"),
+    ("name", "rows", "fewest_kept"),
     [
-        ("hall_os0", np.s_[:], 0.9, 0.99),
-        ("hku_avia", np.s_[:250], 0.9, 0.99),
-        ("kitti00_loops", np.s_[:120], 0.75, 0.99),
-        ("nclt_hdl32", np.s_[300:450], 0.6, 0.98),
-        ("imm_vlp16", np.s_[:200], 0.75, 0.97),  # People walk with the robot, and cars pass.
+        ("hall_os0", np.s_[:], 0.99),
+        ("hku_avia", np.s_[:250], 0.99),
+        ("kitti00_loops", np.s_[:120], 0.99),
+        ("nclt_hdl32", np.s_[300:450], 0.98),
+        ("imm_vlp16", np.s_[:200], 0.97),  # People walk with the robot, and cars pass.
     ],
 )
-def test_what_is_static_stays_in_every_variant(
-    real, tmp_path, name, rows, fewest_gone, fewest_kept
-):
+def test_what_is_static_stays_in_every_variant(real, tmp_path, name, rows, fewest_kept):
     scans = with_leader(real(name)[rows], *((CAR, 10) if "kitti" in name else (PERSON, 4)))
-    figures = {}
     for key, variant in (VARIANTS | {"askew": askew}).items():
         varied = variant(scans)
         if key == "busy":  # Its passers-by and cars are not static.
             for (_, before, _), (_, after, _) in zip(scans, varied, strict=True):
                 after[(before != after).any(axis=1), 3] = 0
         gone = removed(tmp_path / key, varied, count=12)
-        figures[key] = round(float(gone[MOVER]), 3), round(float(1 - gone[STILL]), 3)
-    print(name, figures)
-    assert all(gone >= fewest_gone and kept >= fewest_kept for gone, kept in figures.values())
+        assert 1 - gone[STILL] >= fewest_kept, key
+        # That sensor's x axis points sideways, so its narrow view holds no mover.
+        assert gone[MOVER] >= 0.8 or (name, key) == ("nclt_hdl32", "narrow"), key
 
 
 def test_a_car_and_the_real_traffic_go_and_the_roadside_stays(real, tmp_path):

@@ -25,7 +25,7 @@ def merge(assembler: Assembler, rows: Array, settings: MapSettings, progress: Pr
         assembler = replace(assembler, catalog=catalog)
         notes.append(note)
     if settings.remove_moving:
-        # Under the stored poses: only those are in step with the witnesses'.
+        # Under the stored poses: only those are in step with the reference scans'.
         moving, note = find_moving(stored, rows, progress)
         assembler = replace(assembler, dropped=moving)
         notes.append(note)

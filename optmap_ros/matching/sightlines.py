@@ -46,18 +46,18 @@ class Floor(NamedTuple):
 def floor_of(scan: Array, up: Array) -> Floor | None:
     """The nearest level layer below the origin that has nothing on it, most of the way round."""
     points = spread(scan, _SAMPLE)[:, :3].astype(np.float64)
-    points = points[np.einsum("ij,ij->i", points, points) < _FLOOR_REACH**2]
     depths, across = -points @ up, np.linalg.svd(up[None])[2][1:]
     places = points @ across.T
-    stacked = (places // _COLUMN) @ [1e5, 1e2] - depths  # Column by column, upwards.
+    stacked = (places // _COLUMN) @ [1e7, 1e3] - depths  # Column by column, upwards.
     ordered = np.sort(stacked)
     is_bare = np.equal(*(np.searchsorted(ordered, stacked + rise) for rise in _STANDING))
-    places, depths = places[is_bare], depths[is_bare]
+    is_bare &= np.hypot(*places.T) < _FLOOR_REACH
     sectors = np.arctan2(*places.T) // (2 * np.pi / _SECTORS) % _SECTORS
-    counts = np.histogram2d(depths, sectors, (_DEPTHS, np.arange(_SECTORS + 1)))[0]
+    places, depths = places[is_bare], depths[is_bare]
+    counts = np.histogram2d(depths, sectors[is_bare], (_DEPTHS, np.arange(_SECTORS + 1)))[0]
     layers = counts[:-1] + counts[1:]
     totals = layers.sum(axis=1)
-    is_round = 2 * (layers > 0).sum(axis=1) > (counts.sum(axis=0) > 0).sum()
+    is_round = 2 * (layers > 0).sum(axis=1) > len(np.unique(sectors))
     (found,) = np.nonzero(is_round & (totals >= max(_FEWEST, totals.max() / 3)))
     if not len(found):
         return None
