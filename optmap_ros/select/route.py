@@ -15,6 +15,7 @@ from optmap_ros.select.spacing import evenly_spaced, metres_moved
 POOR_OVERLAP = 0.12
 _SAMPLES = 128  # Of a scan's voxels, which give its overlap to within about 0.03.
 _FEWEST_PROBES, _PROBE_SPACING = 2048, 4.0  # Metres, on a route too long for so few.
+_MOST_PROBES_A_SCAN = 6  # More would only tell finely how coarse the map is.
 
 
 class Stretch(NamedTuple):
@@ -26,7 +27,8 @@ def probes_of(problem: Problem, at_least: int = 0) -> Array:
     """Rows all along the route, the smallest scans too."""
     if len(problem.rows) <= _FEWEST_PROBES:
         return problem.rows
-    count = max(_FEWEST_PROBES, at_least, int(problem.metres.sum() / _PROBE_SPACING))
+    useful = min(int(problem.metres.sum() / _PROBE_SPACING), _MOST_PROBES_A_SCAN * problem.k)
+    count = max(_FEWEST_PROBES, at_least, useful)
     return problem.rows[evenly_spaced(problem.lengths, min(count, len(problem.rows)))]
 
 
