@@ -1,31 +1,28 @@
 """The tracker beside plain small_gicp on the real runs, and its speed and memory."""
 
-import subprocess
-import sys
 import tempfile
 import time
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import psutil
 import small_gicp
+from geometry_msgs.msg import PoseWithCovarianceStamped
 
 from benchmarks.inputs import FOLDER, kept, long_route, real_run
 from benchmarks.report import duration, print_table
 from optmap_ros import distill
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert, rigid
-from optmap_ros.core.host import give_memory_back
 from optmap_ros.core.points import measured_points
-from optmap_ros.lab.simulation import scenarios
 from optmap_ros.lab.simulation.sensors import Sensor
-from optmap_ros.localization.reference import open_map
-from optmap_ros.localization.tracker import Tracker
 from optmap_ros.outputs.preview import new_axes, save_picture
 from optmap_ros.select.spacing import metres_moved
 from optmap_ros.sources.folders.scan_files import read_scan
-from support import tracking
+from support import places, tracking
+from support.ros import Ros
 from support.runs import ROOT, record
 
 Scans = list[tuple[int, Array, Array]]
@@ -66,7 +63,7 @@ def _measure(folder: Path) -> None:
 
 def _bytes(folder: Path) -> None:
     rows, (axes, shares) = [], new_axes(9, 3.4, 2)
-    for name in filter(real_run, _RUNS[:2]):
+    for name in filter(real_run, ["nclt_hdl32"]):
         mapped, scans, odometry = tracking.halves(FOLDER / f"{name}_files" / name)
         store = kept(f"{name}_first_half", lambda store, mapped=mapped: record(store, mapped))
         kilometres = metres_moved(np.array([pose[:3, 3] for _, _, pose in mapped])).sum() / 1000
@@ -99,49 +96,40 @@ def _large_map() -> Path:
     return kept("ten_km", replace(run, poses=run.poses[rows], sensor=Sensor(32, 512)).record)
 
 
-def _resident() -> float:
-    give_memory_back()
-    return psutil.Process().memory_info().rss / 1e6
-
-
-def _drive_in(map_path: str, scans_file: str) -> None:
-    """In a process of its own, for its memory."""
-    with np.load(scans_file) as saved:
-        poses, started = saved["poses"], time.process_time()
-        tracker, times, estimates = Tracker(open_map(Path(map_path))), [], []
-        opening, most = time.process_time() - started, _resident()
-        for number, pose in enumerate(poses):
-            points, started = saved[str(number)], time.process_time()
-            estimates += tracking.drive(tracker, [(number * 10**8, measured_points(points), pose)])
-            times.append(time.process_time() - started)
-            most = max(most, _resident())
-    errors = tracking.errors(estimates, [(0, None, pose) for pose in poses])
-    first = int(np.isfinite(errors).argmax())
-    assert np.nanmax(errors) < 0.3 and np.isfinite(errors[first:]).all()
-    spent = (opening, sum(times[: first + 1]), np.mean(times[first + 1 :]))
-    print(*map(duration, spent), f"{most:.0f} MB", sep="|")
+def _drive_in(folder: Path, store: Path, scans: Scans) -> list[str]:
+    """The node's own CPU time and memory, with each scan sent once the last is answered."""
+    with closing(Ros(folder)) as ros:
+        node, heard = ros.start("localizer", map=store).wait_for_log("localising"), []
+        process, robot = psutil.Process(node.process.pid), ros.odometry_node()
+        ros.node.create_subscription(PoseWithCovarianceStamped, "/optmap/pose", heard.append, 10)
+        spent, memory = [sum(process.cpu_times()[:2])], []
+        marks = [(time.monotonic(), sum(process.cpu_times()[:2]))]
+        for count, scan in enumerate(scans, 1):
+            robot.play([scan], period=0)
+            node.wait_for(lambda n=count: len(heard) == n)
+            marks.append((time.monotonic(), sum(process.cpu_times()[:2])))
+            memory.append(process.memory_info().rss)
+        time.sleep(10)  # Its timers run by the wall clock, so their share is measured apart.
+        idle = (sum(process.cpu_times()[:2]) - marks[-1][1]) / 10
+    found = np.array([places.pose_of(message.pose.pose) for message in heard])
+    assert np.abs(found - [pose for _, _, pose in scans]).max() < 0.3
+    work = np.diff(marks, axis=0) @ [-idle, 1]
+    load = f"{idle + 10 * work[1:].mean():.2f}"
+    return [duration(spent[0]), duration(work[0]), load, f"{max(memory) / 1e6:.0f} MB"]
 
 
 def _speed(folder: Path) -> None:
-    """100 m at 10 m/s, with 131,072 rays a scan."""
+    """50 m at 10 m/s, with 131,072 rays a scan."""
     run, dense = long_route(), Sensor(128, 1024, (-25, 3))
     along = np.cumsum(metres_moved(run.poses[:, :3, 3]))
     small = replace(run, poses=run.poses[along < 300][::7], sensor=Sensor(32, 512))
-    poses = run.poses[np.searchsorted(along, np.arange(100, 200))]
-    visit: scenarios.Run = replace(run, poses=poses, sensor=dense)
-    scans = {str(n): points for n, (_, points, _) in enumerate(visit.scans())}
-    np.savez(file := folder / "scans.npz", poses=poses, **scans)
-    rows = []
-    for name, store in (("300 m", kept("300_m", small.record)), ("10 km", _large_map())):
-        code = (
-            f"from benchmarks.tracking import _drive_in; _drive_in({str(store)!r}, {str(file)!r})"
-        )
-        done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-        assert not done.returncode, done.stderr
-        rows.append([name, *done.stdout.strip().split("|")])
-    points = np.mean([len(measured_points(scan)) for scan in scans.values()])
-    headings = ["Map", "Reading it", "First fix", "A scan", "Memory"]
-    print_table(f"CPU time of tracking, at {points:,.0f} points a scan", headings, rows)
+    poses = run.poses[np.searchsorted(along, np.arange(100, 150))]
+    scans = list(replace(run, poses=poses, sensor=dense).scans())
+    maps = {"300 m": kept("300_m", small.record), "10 km": _large_map()}
+    rows = [[name, *_drive_in(folder, store, scans)] for name, store in maps.items()]
+    points = np.mean([len(measured_points(points)) for _, points, _ in scans])
+    headings = ["Map", "Start", "First fix", "Cores at 10 Hz", "Memory"]
+    print_table(f"The localizer's CPU time, at {points:,.0f} points a scan", headings, rows)
 
 
 def run() -> None:

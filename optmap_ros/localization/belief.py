@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.geometry import LEVER, invert, step_of
+from optmap_ros.core.geometry import LEVER, invert
 from optmap_ros.matching.registration import Registration
 
 # Standard deviations of a drift that grows in step with the motion, as a wrong wheel size does.
@@ -13,6 +13,12 @@ _SHIFT_A_METRE, _TURN_A_METRE, _TURN_A_RADIAN = 0.02, 3e-4, 0.01
 _MEASURED_OVER = 10.0  # Metres of tracking, for one measurement of the odometry's own drift.
 _MAP_ERROR = np.diag([0.002] * 3 + [0.03] * 3) ** 2  # Radians and metres that no fit can show.
 _SCALE = np.array([LEVER] * 3 + [1.0] * 3)
+
+
+def motion(before: Array, after: Array) -> Array:
+    """Radians and metres between two poses."""
+    chord = np.linalg.norm((after - before)[:3, :3]) / 8**0.5
+    return np.array([2 * np.arcsin(min(chord, 1)), np.linalg.norm((after - before)[:3, 3])])
 
 
 def _widened(covariance: Array, deviation: float) -> Array:
@@ -52,7 +58,7 @@ class Belief:
 
     def moved(self, odometry: Array) -> "Belief":
         pose = self.correction @ odometry
-        turn, metres = np.linalg.norm(step_of(invert(self.pose) @ pose).reshape(2, 3), axis=1)
+        turn, metres = motion(self.pose, pose)
         covariance = np.zeros((6, 6))
         turning = self.drift[0] * metres + _TURN_A_RADIAN * turn
         covariance[:3, :3] = _widened(self.covariance[:3, :3], turning)
@@ -81,8 +87,7 @@ class Belief:
             return self
         drift = self.drift
         if self.anchor is not None:
-            strayed = step_of(invert(self.pose) @ self.anchor @ self.odometry).reshape(2, 3)
             # A part of it is the noise of the two fits, and the error of one scan's own pose.
-            measured = np.linalg.norm(strayed, axis=1) / self.travelled / 3
+            measured = motion(self.pose, self.anchor @ self.odometry) / self.travelled / 3
             drift = tuple(np.maximum((measured + drift) / 2, Belief.drift).tolist())
         return replace(self, drift=drift, anchor=self.correction, travelled=0.0)

@@ -22,10 +22,10 @@ _VERIFIED, _VERIFIED_IF_ALIKE = 5, 14
 # their rivals give them away.
 _GOOD = (0.5, 0.05)
 _OVER_SEVERAL_SCANS = ((0.7, 0.13), (0.4, 0.062))  # For a changed place, and for a sparse map.
-_EXPECTED = (0.5, 0.1)  # Where the odometry or the user has led to within a few metres.
+_EXPECTED = (0.5, 0.1)  # Where the odometry or the user has led.
 _PLAUSIBLE, _BEYOND_DOUBT = (0.3, 0.25), (0.8, 0.02)
 _TIMES_WORSE, _TIMES_WORSE_AT_ONCE, _NOISE = 2.0, 3.0, 0.005  # Between wrong poses, up to 1.4.
-_ENOUGH_KEYFRAMES = 3
+ENOUGH_KEYFRAMES = 3
 # Indoors, a place may have a twin that the map lacks, and only the furniture tells them apart.
 # By overlap, as rough scenes conflict a little anyway: real halls showed 0.015 at 0.86 and 0.006 at
 # 0.91, and a simulated twin floor 0.010 at 0.99.
@@ -108,7 +108,7 @@ def _distinct(found: list[Hypothesis], newest: Keyframe, gate: Gate | None) -> l
 def decide(
     found: list[Hypothesis], window: list[Keyframe], fears_twins: bool, is_expected: bool = False
 ) -> Finding:
-    is_early = len(window) < _ENOUGH_KEYFRAMES
+    is_early = len(window) < ENOUGH_KEYFRAMES
     bars = [_GOOD, *_OVER_SEVERAL_SCANS * (not is_early), *[_EXPECTED] * is_expected]
     if not found or not any(_is_within(found[0], bar) for bar in bars):
         return Finding(None, NO_FIT)

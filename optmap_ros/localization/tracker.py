@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.geometry import invert, separation, step_of
+from optmap_ros.core.geometry import invert, separation
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.localization import search
-from optmap_ros.localization.belief import Belief
+from optmap_ros.localization.belief import Belief, motion
 from optmap_ros.localization.evidence import Hypothesis, Neighbourhood, follows
 from optmap_ros.localization.keyframes import Keyframe, Window
 from optmap_ros.localization.proposals import Gate
@@ -51,11 +51,6 @@ class Estimate(NamedTuple):
     covariance: Array | None = None  # 6 x 6, of a turn about the sensor and a shift.
     overlap: float = 0.0
     conflict: float = 0.0
-
-
-def _moved(before: Array, after: Array) -> Array:
-    """Radians and metres."""
-    return np.linalg.norm(step_of(invert(before) @ after).reshape(2, 3), axis=1)
 
 
 class _Pace:
@@ -146,10 +141,10 @@ class Tracker:
             near = Neighbourhood(self._reference, belief.pose[:3, 3], keyframe)
             self._fix = last._replace(neighbourhood=near)
         fit = near.fit(keyframe, belief.pose, 1.0, _REGISTERED)
-        if _moved(belief.pose, fit.pose)[0] > _UNSETTLED:
+        if motion(belief.pose, fit.pose)[0] > _UNSETTLED:
             fit = near.fit(keyframe, fit.pose, 1.0, _REGISTERED)
         is_fair = any(fit.overlap >= least and fit.conflict <= most for least, most in _FOLLOWED)
-        if not is_fair or (_moved(belief.pose, fit.pose) > _STEP_ERROR).any():
+        if not is_fair or (motion(belief.pose, fit.pose) > _STEP_ERROR).any():
             is_on_map = fit.overlap >= _FOLLOWED[0][0]
             self._cause = "the scan contradicts the map" if is_on_map else _OFF_THE_MAP
         elif fit.inliers < _FEWEST_INLIERS or not fit.registration.information.any():
@@ -193,8 +188,8 @@ class Tracker:
             if found := (self._find_by_hint if self._hint else self._find_near)(window):
                 return found
             self._nearby.failed(keyframe)
-        # An odometry that has not failed makes it unlikely that the robot is anywhere else.
-        belief, pace = self._belief, (50.0, 10.0) if self._fix else (5.0, 2.0)
+        # After a fix there is less hurry: the map comes into view well before the robot is on it.
+        belief, pace = self._belief, (keyframe.radius / 3, 10.0) if self._fix else (5.0, 2.0)
         if not self._everywhere.is_due(keyframe, *pace) or (belief and self._nearby.failures < 3):
             return None
         finding = search.decide(search.hypotheses(self._reference, window, None), window, True)
@@ -212,7 +207,8 @@ class Tracker:
         gate = Gate(belief.pose, radius, 3 * belief.angle + 1.5 * _STEP_ERROR[0], height)
         fears_twins = self._clean_metres < _PROVEN_AFTER or height > 2 * _STOREY
         found, is_close = search.hypotheses(self._reference, window, gate), radius < 2 * _NEAR
-        best, cause = search.decide(found, window, fears_twins, is_close)
+        is_expected = is_close or len(window) >= search.ENOUGH_KEYFRAMES
+        best, cause = search.decide(found, window, fears_twins, is_expected)
         if not best and cause != search.NO_FIT:
             self._cause = cause
         # So small a gate may hide the rivals.
@@ -234,7 +230,7 @@ class Tracker:
         belief = self._belief or Belief(fix.pose, keyframe.odometry, _UNKNOWN)
         now = np.array([fix.newest.cost, fix.newest.changes])
         if self._fix and self._belief and not self._nearby.failures:
-            self._clean_metres += _moved(self._fix.pose, fix.pose)[1]
+            self._clean_metres += motion(self._fix.pose, fix.pose)[1]
             # It rises slowly, so that a fit that worsens over many scans is noticed too.
             now = self._usual + np.where(now < self._usual, 0.2, 0.03) * (now - self._usual)
         if self._hint:  # The user has said which twin it is.

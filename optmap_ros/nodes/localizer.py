@@ -33,7 +33,7 @@ from optmap_ros.recording.worker import Worker
 from optmap_ros.sources.messages import pose_of
 
 _AHEAD = SECOND  # Of the transform's stamp: the default of AMCL's transform_tolerance.
-_TF_PERIOD = 0.05
+_TF_PERIOD = 0.1
 
 
 class Localizer(OptMapNode[LocalizerSettings]):
@@ -56,7 +56,7 @@ class Localizer(OptMapNode[LocalizerSettings]):
         self._once_heard(OccupancyGrid, "occupancy_grid", self._grid_message)
         self.create_subscription(PoseWithCovarianceStamped, "/initialpose", self._on_initial, 5)
         self._has_news = self.create_guard_condition(self._publish_outcomes)
-        self.every(0.1, self._inputs.follow_publishers)
+        self.every(0.25, self._inputs.follow_publishers)
         self.every(_TF_PERIOD, self._publish_transform)
         self.every(1.0, self._report)
         self._worker = Worker(self._make_front_end)

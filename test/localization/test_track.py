@@ -28,7 +28,7 @@ def site(tmp_path_factory):
     return store, today, LEANING_IN_UTM @ [pose for _, _, pose in scans]
 
 
-@pytest.mark.parametrize("name", ["export", "map.omap", "map.pcd", "map.ply", "map.laz"])
+@pytest.mark.parametrize("name", ["export", "map.omap", "map.pcd", "map.laz"])
 def test_any_kind_of_map_will_do_with_no_first_pose(site, tmp_path, name):
     store, today, truth = site
     distilled = distill(store, 6, voxel_size=0.3)

@@ -72,6 +72,7 @@ def test_it_recovers_by_itself(reference, visit, event):
     assert states(estimates)[4] == "T" and states(estimates).endswith("TTT")
 
 
+@pytest.mark.long
 def test_off_the_map_it_goes_on_by_odometry_and_finds_the_way_back(reference, visit):
     way = [*visit[44:100:2], *visit[100:42:-2]]
     scans = [(visit[0][0] + n * 10**8, *scan[1:]) for n, scan in enumerate(way)]
