@@ -1,5 +1,6 @@
 """Estimating a sensor's whole mount from pairs of its scans, and trying it before advising it."""
 
+import math
 from collections.abc import Sequence
 from functools import cache, cached_property
 from itertools import product
@@ -22,9 +23,11 @@ MIRROR = np.diag([1.0, -1, 1, 1])
 FEWEST_PAIRS = 5  # That a mount must put right. A judgement.
 _POINTS, _SUBMAP_POINTS = 1500, 6000  # As many as there is time for.
 _REACH = 1.0  # Metres that a first guess may be off: a lever arm of 2 m in the best turn.
+_SAME_GUESS = 0.1  # Metres or radians, well within that reach.
 _BEST_TURN = 0.5  # Radians. A lever arm shows in turns only, but a view of 70° must still overlap.
 _WEAK = 0.01  # Of the information on shifts, at which a motion counts a half. A judgement.
 _OFF = 0.05  # Metres by which a pair must be off to tell anything: about the real runs' median.
+_NOISE = 0.33  # Tolerances: 0.2 m in streets, where a real run's turns are off by 0.1 to 0.19 m.
 _LEFT = 0.4  # Of that error, which the mount may leave. A judgement.
 _AS_WELL = 0.5  # Of the inliers that registering each pair gains, which it must gain. A judgement.
 _LEAST_SHIFT = 0.25  # Metres from the given mount that are worth a warning. A judgement.
@@ -33,6 +36,7 @@ _SLIP = 0.1  # Of a step, by which an odometry may be off. A judgement.
 # Sound real runs gain at most 0.014 of their inliers from a usual change, and 0.03 to 0.6 where the
 # sensor sits 1 m ahead.
 _ROUGH_GAIN = 0.025
+_NO_INFORMATION = np.zeros((6, 6))
 _AXES = ("roll", "pitch", "yaw", "x", "y", "z")
 
 
@@ -42,10 +46,14 @@ class Pair:
     def __init__(self, earlier: Sketched, later: Sketched) -> None:
         self._earlier, self._later, self.scan = earlier[1], later[1], later[0]
         self.motion = invert(earlier[0].pose) @ later[0].pose
-        turn = float(np.arccos(np.clip((np.trace(self.motion) - 2) / 2, -1, 1)))
+        turn = math.acos(min(max(self.motion.trace() / 2 - 1, -1), 1))
         self.turn = max(min(turn, 2 * _BEST_TURN - turn), 0)  # As far as it is of use.
-        self._points, self._guesses = spread(later[1].points, _POINTS), list[Array]()
-        self.best = Registration(self.motion, 0.0, np.inf, np.zeros((6, 6)))
+        self.best = Registration(self.motion, 0.0, np.inf, _NO_INFORMATION)
+        self.noise, self._guesses = _NOISE * later[1].tolerance, list[Array]()
+
+    @cached_property
+    def _points(self) -> Array:
+        return spread(self._later.points, _POINTS)
 
     @cached_property
     def _submap(self) -> Submap:
@@ -56,7 +64,7 @@ class Pair:
         return invert(changes) @ self.motion @ changes
 
     def register(self, guess: Array) -> None:
-        if not any(np.allclose(guess, known, rtol=0, atol=0.1) for known in self._guesses):
+        if all(np.abs(guess - known).max() > _SAME_GUESS for known in self._guesses):
             found = register(self._points, self._submap, guess, _REACH)
             self._guesses += [guess, found.pose]
             self.best = max(self.best, found, key=lambda each: each.inlier_ratio)
@@ -173,7 +181,7 @@ def _seem_off(pairs: Sequence[Pair]) -> bool:
         for pair in pairs:
             pair.register(pair.under(_usual_changes()[ratios.argmax()]))
         return True
-    return all(pose_errors([p])[0] > max(_OFF, _LEAST_SHIFT * p.turn) for p in pairs[:-3:-1])
+    return all(pose_errors([p])[0] > max(p.noise, _LEAST_SHIFT * p.turn) for p in pairs[:-3:-1])
 
 
 def advice_on_mount(pairs: Sequence[Pair], may_be_far: bool, name: str = "") -> str:
@@ -187,7 +195,10 @@ def advice_on_mount(pairs: Sequence[Pair], may_be_far: bool, name: str = "") -> 
     given, _ = pairs[-1].scan.mount, pose_errors(pairs)
     if may_be_far:
         _search(pairs)
-    for change in [_fit(pairs, given, mirrored).change for mirrored in (False, True)]:
+    first = _fit(pairs, given, is_mirrored=False)
+    if not (may_be_far or _is_material(first.mount, given)):
+        return ""
+    for change in (first.change, _fit(pairs, given, is_mirrored=True).change):
         for pair in pairs:
             pair.register(pair.under(change))
     proper, mirrored = (_fit(pairs, given, each) for each in (False, True))
