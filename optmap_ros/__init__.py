@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from optmap_ros.recording.ingestion import IngestReport, ingest
     from optmap_ros.recording.maintenance import correct, redescribe
     from optmap_ros.recording.recording import Recording
+    from optmap_ros.site.merging import merge
+    from optmap_ros.site.report import Merge
     from optmap_ros.store.summary import StoreInfo, info, verify
 
 __version__ = "0.1.0"
@@ -32,6 +34,7 @@ __all__ = [
     "IngestReport",
     "IngestSettings",
     "Locations",
+    "Merge",
     "OptMapError",
     "Optimization",
     "Query",
@@ -48,6 +51,7 @@ __all__ = [
     "info",
     "ingest",
     "locate",
+    "merge",
     "optimize",
     "redescribe",
     "track",
@@ -73,6 +77,8 @@ _HOMES = {
     "outputs.omap.unpacking": ("UnpackedMap", "unpack"),
     "places.aligning": ("Alignment", "align"),
     "places.locating": ("Locations", "locate"),
+    "site.merging": ("merge",),
+    "site.report": ("Merge",),
     "store.summary": ("StoreInfo", "info", "verify"),
 }
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.files import PathLike, user_path
+from optmap_ros.outputs.change_preview import draw_changes
 from optmap_ros.outputs.cloud_files import write_cloud
-from optmap_ros.outputs.preview import draw_changes
 
 _BLUE, _RED = 0xFF0000FF, 0xFFFF0000
 
@@ -24,6 +24,19 @@ class ChangedObject:
     def around(cls, xyz: Array, origin: Array) -> "ChangedObject":
         low, high = xyz.min(axis=0), xyz.max(axis=0)
         return cls(((low + high) / 2 + origin).tolist(), (high - low).tolist(), len(xyz), xyz)
+
+    def summary(self) -> dict[str, Any]:
+        return {"center": self.center, "size": self.size, "points": self.points}
+
+
+def object_lines(appeared: list[ChangedObject], disappeared: list[ChangedObject]) -> list[str]:
+    return [
+        "{:<12} at {:.2f} {:.2f} {:.2f}, {:.2f} x {:.2f} x {:.2f} m, {} points".format(
+            kind, *changed.center, *changed.size, changed.points
+        )
+        for kind, objects in (("appeared", appeared), ("disappeared", disappeared))
+        for changed in objects
+    ]
 
 
 def _joined(objects: list[ChangedObject]) -> Array:
@@ -56,12 +69,9 @@ class Changes:
         return cloud
 
     def summary(self) -> dict[str, Any]:
-        def listed(objects: list[ChangedObject]) -> list[dict[str, Any]]:
-            return [{"center": o.center, "size": o.size, "points": o.points} for o in objects]
-
         return {
-            "appeared": listed(self.appeared),
-            "disappeared": listed(self.disappeared),
+            "appeared": [each.summary() for each in self.appeared],
+            "disappeared": [each.summary() for each in self.disappeared],
             "origin": self.origin.tolist(),
             **{
                 name: getattr(self, name) for name in ("frame", "compare_ms", "message", "warnings")
@@ -73,12 +83,5 @@ class Changes:
         write_cloud(user_path(path), self.cloud, self.origin, overwrite, coloured=True)
 
     def preview(self, path: PathLike) -> None:
-        centres = [changed.center for changed in (*self.appeared, *self.disappeared)]
-        draw_changes(
-            user_path(path),
-            self._background,
-            _joined(self.appeared),
-            _joined(self.disappeared),
-            np.reshape(centres, (-1, 3)) - self.origin,
-            self.origin,
-        )
+        objects = ([each.xyz for each in kind] for kind in (self.appeared, self.disappeared))
+        draw_changes(user_path(path), self._background, next(objects), next(objects), self.origin)

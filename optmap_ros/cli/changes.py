@@ -37,6 +37,7 @@ from optmap_ros.core.progress import progress_bar
 def command(output: Path | None, preview: Path | None, as_json: bool, **query: Any) -> None:
     """Report what appeared and disappeared between two windows of a store, or two stores."""
     from optmap_ros.changes.detection import detect_changes
+    from optmap_ros.changes.report import object_lines
 
     check_outputs(output, preview)
     changes = detect_changes(progress=progress_bar, **query)
@@ -44,11 +45,5 @@ def command(output: Path | None, preview: Path | None, as_json: bool, **query: A
         changes.save(output)
     if preview:
         changes.preview(preview)
-    lines = [
-        "{:<12} at {:.2f} {:.2f} {:.2f}, {:.2f} x {:.2f} x {:.2f} m, {} points".format(
-            kind, *changed.center, *changed.size, changed.points
-        )
-        for kind in ("appeared", "disappeared")
-        for changed in getattr(changes, kind)
-    ]
+    lines = object_lines(changes.appeared, changes.disappeared)
     report(as_json, changes.summary(), changes.message, *lines)

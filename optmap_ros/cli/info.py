@@ -12,6 +12,10 @@ from optmap_ros.core.progress import progress_bar
 
 
 def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        return "\n  {name}: {start:.0f} to {end:.0f} s, {kept:,} of {scans:,} scans kept".format(
+            **value
+        )
     if isinstance(value, list):
         return "  ".join(map(_shown, value)) or "none"
     if isinstance(value, int | float):

@@ -15,6 +15,7 @@ from optmap_ros.cli import (
     info,
     ingest,
     locate,
+    merge,
     optimize,
     redescribe,
     track,
@@ -31,7 +32,7 @@ def optmap() -> None:
 
 
 _ON_MAPS = (distill, unpack, changes, locate, align, track, evaluate)
-for verb in (ingest, info, check, optimize, correct, train, redescribe, *_ON_MAPS):
+for verb in (ingest, info, check, optimize, merge, correct, train, redescribe, *_ON_MAPS):
     optmap.add_command(verb.command)
 
 

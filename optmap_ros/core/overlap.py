@@ -19,9 +19,11 @@ def occupied_voxels(points: Array, pose: Array, size: float = VOXEL_SIZE) -> Arr
 
 def incidence(voxel_sets: Sequence[Array]) -> sparse.csr_matrix:
     """A matrix with a row for each scan and a 1 in the column of each voxel it occupies."""
-    _, columns = np.unique(np.concatenate(voxel_sets), return_inverse=True)
+    voxels, columns = np.unique(np.concatenate(voxel_sets), return_inverse=True)
     starts = np.cumsum([0, *map(len, voxel_sets)])
-    return sparse.csr_matrix((np.ones(len(columns), np.float32), columns, starts))
+    return sparse.csr_matrix(
+        (np.ones(len(columns), np.float32), columns, starts), (len(voxel_sets), len(voxels))
+    )
 
 
 def pairwise_overlap(voxel_sets: Sequence[Array]) -> Array:

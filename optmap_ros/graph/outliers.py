@@ -6,7 +6,7 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.graph.solver import Factors, solve
 
 # Chi-squares of six degrees of freedom. A sound factor passes the first once in a hundred times.
-_DOUBTFUL, _IMPOSSIBLE = 16.8, 60.0
+DOUBTFUL, _IMPOSSIBLE = 16.8, 60.0
 _REWEIGHTINGS = 3
 _SUSPECTS = 3  # Groups that are left out in turn, to find the one that strains the graph.
 
@@ -17,7 +17,7 @@ def _reweighted(poses: Array, odometry: Factors, loops: Factors) -> Array:
     for _ in range(1 + _REWEIGHTINGS):
         weighted = loops._replace(information=weights[:, None, None] * loops.information)
         poses, before = solve(poses, odometry.joined(weighted)), weights
-        weights = np.minimum(2 * _DOUBTFUL / (_DOUBTFUL + loops.chi_squares(poses)), 1) ** 2
+        weights = np.minimum(2 * DOUBTFUL / (DOUBTFUL + loops.chi_squares(poses)), 1) ** 2
         if np.allclose(weights, before, atol=0.2):
             break
     return poses

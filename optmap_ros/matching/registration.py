@@ -70,11 +70,14 @@ def _displacement(scan: Array, weights: Array) -> Array:
     return np.block([[turning, lever], [lever.T, weights.sum() * np.eye(3)]])
 
 
-def register(scan: Array, submap: Submap, guess: Array, reach: float = 1.0) -> Registration:
+def register(
+    scan: Array, submap: Submap, guess: Array, reach: float = 1.0, tightly: bool = False
+) -> Registration:
     """From a guess under which the points are off by up to about `reach` metres.
 
     The scan's rows start with x y z, in the sensor's frame. All are used, so `downsample` it
-    first: 1,000 to 3,000 points are enough.
+    first: 1,000 to 3,000 points are enough. `tightly` adds a stage, for a place in which things
+    have moved a little.
     """
     unmatched = Registration(guess, 0.0, np.inf, np.zeros((6, 6)))
     if min(len(scan), len(submap.points)) <= _PATCH:
@@ -83,7 +86,8 @@ def register(scan: Array, submap: Submap, guess: Array, reach: float = 1.0) -> R
     cloud, pose, narrowing = small_gicp.PointCloud(scan), start, max(reach / submap.tolerance, 1)
     small_gicp.estimate_covariances(cloud, num_neighbors=NEIGHBOURS)
     stages = 1 + int(np.ceil(np.log(narrowing) / np.log(_NARROWING)))
-    for distance in 2 * submap.tolerance * narrowing ** np.linspace(1, 0, stages):
+    distances = 2 * submap.tolerance * narrowing ** np.linspace(1, 0, stages)
+    for distance in [*distances, *[submap.tolerance * 0.6] * tightly]:
         enough = _CONVERGED * distance
         limits = (1, _ITERATIONS, enough / LEVER, enough)  # Threads, steps, radians and metres.
         fit = small_gicp.align(submap.cloud, cloud, submap.tree, pose, "GICP", distance, *limits)

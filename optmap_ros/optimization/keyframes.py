@@ -16,6 +16,7 @@ from optmap_ros.store.scan_rows import StoredScans
 
 _SPACING = 1.0  # Metres. No odometry drifts measurably between two keyframes.
 _TURN_LEVER = 2.0  # Metres, so that a turn on the spot of 30° makes a keyframe too.
+UNPLACED = 1e5  # Metres at which a run is put whose place among the others is not known.
 _IN_A_PLACE = (0.0, -0.1, 0.1, -0.2, 0.2)  # Along the route, in typical ranges of a scan.
 
 
@@ -37,12 +38,15 @@ class Keyframes:
         chosen = usable[np.r_[True, is_chosen | is_gap][: len(usable)]]
         self.rows, self.is_gap = own[chosen], np.diff(suspects_before[chosen]) > 0
         self.ids, self.poses = stored.ids[self.rows], poses[self.rows]
-        self.steps = invert(self.poses[:-1]) @ self.poses[1:]
         self.along = np.cumsum(metres_moved(self.poses[:, :3, 3]))
+        self.places = self.along[:, None] * np.eye(3)[0]  # Near only if of one place and one pass.
+        # The odometry's links: each has two nodes, a step, a length and `is_gap`.
+        self.first, self.second = np.arange(len(self) - 1), np.arange(1, len(self))
+        self.steps, self.lengths = invert(self.poses[:-1]) @ self.poses[1:], np.diff(self.along)
         self._stretch = np.cumsum(np.r_[0, self.is_gap])
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self.ids)
 
     @cached_property
     def directions(self) -> Array:
@@ -72,6 +76,12 @@ class Keyframes:
         wanted = self.along[node] + metres
         found = np.searchsorted(self.along, wanted) - (metres < 0) if metres else node
         return int(np.clip(found, first, end - 1))
+
+    def nearest(self, node: int, view: View, pose: Array, last: int) -> int:
+        """Of a node's pass up to the `last`, the keyframe nearest to a pose in its frame."""
+        first, end = (self.beside(node, way * view.reach) for way in (-1, 1))
+        offsets = self.poses[first : min(end, last) + 1] - self.poses[node] @ pose
+        return first + int(np.linalg.norm(offsets[:, :3, 3], axis=1).argmin())
 
     def place(self, node: int, view: View, pose: Array, last: int) -> Place | None:
         """The keyframes round one, up to the `last`, when that one is at `pose`."""

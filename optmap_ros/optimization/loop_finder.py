@@ -11,22 +11,24 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert, rigid, separation, step_of
+from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.sampling import spread
 from optmap_ros.graph.chains import Prediction, predict
 from optmap_ros.graph.solver import Factors
 from optmap_ros.matching.view import View
-from optmap_ros.optimization.keyframes import Keyframes
+from optmap_ros.optimization.keyframes import UNPLACED, Keyframes
 from optmap_ros.optimization.odometry_model import OdometryModel
 from optmap_ros.places.atlas import apart
-from optmap_ros.places.recognition import Candidate, recognise_among
+from optmap_ros.places.recognition import LEAST_OVERLAP, Candidate, recognise_among
 from optmap_ros.places.verification import Hypothesis, Place
 
 # Two scans make a loop within half a typical range, but within these limits, in metres.
 _RADIUS = (2.0, 8.0)
 AWAY = 4.0  # Radii of route between the two, short of which they are one pass.
-_CANDIDATES = 3  # By their looks. Among three, recognition's recall is over 0.9 on the real runs.
+_CANDIDATES, _CANDIDATES_ANYWHERE = 3, 8  # By their looks.
 _LEAST_OVERLAP = 0.5  # Below a lone scan's, as its neighbours must bear it out.
 _MOST_CONFLICT = 0.25  # Of a match that is predicted: anything but a place that was rebuilt.
+_CHANGED = (0.4, 0.5)  # The same two on another day. A car park with other cars gave 0.48 and 0.4.
 # The share of two scans that the other saw through, above which they lie wrongly. The real runs'
 # revisits give up to 0.04, and 0.08 among passers-by and moved cars.
 _REFUTED = 0.12
@@ -44,6 +46,7 @@ class Loop(NamedTuple):
     measured: Array  # The later one's pose in the earlier one's frame.
     information: Array
     revisit: int  # A number that the loops of one revisit share.
+    conflict: float
 
 
 class _Query(NamedTuple):
@@ -64,10 +67,25 @@ def radius_of(view: View) -> float:
 class LoopFinder:
     """`keyframes` and `model` may be replaced as the run grows; the loops stay."""
 
-    def __init__(self, keyframes: Keyframes, model: OdometryModel) -> None:
+    def __init__(
+        self, keyframes: Keyframes, model: OdometryModel, expects_changes: bool = False
+    ) -> None:
         self.keyframes, self.model, self.loops = keyframes, model, list[Loop]()
         self.storeys: list[float] = []  # The heights of the matches taken for other floors.
         self._unmatched: list[int] = []  # The ids of keyframes that came near an earlier pass.
+        self._searched_to = self._next = 0.0  # Metres along the route; and where to look next.
+        self.expects_changes = expects_changes  # A place may differ much where it is sure to be.
+
+    def search(self, progress: Progress = silently) -> None:
+        """Along the part of the route that is new."""
+        along = self.keyframes.along
+        nodes = range(np.searchsorted(along, self._next), len(along))
+        for node in progress(nodes, len(nodes), "Finding loops"):
+            if along[node] >= self._next:
+                self._next = along[node] + self.visit(node)
+        if self._next > along[-1] > self._searched_to:  # A run often ends just as it comes home.
+            self.visit(len(along) - 1)
+        self._searched_to = along[-1]
 
     @property
     def unresolved(self) -> list[int]:
@@ -94,8 +112,13 @@ class LoopFinder:
         last = int(np.searchsorted(keyframes.along, keyframes.along[node] - AWAY * radius)) - 1
         if last < 0 or node in loops.second:
             return None
-        nodes, errors = np.arange(len(keyframes)), np.tile(_LOOP_ERROR, (len(loops.first), 1))
-        odometry = (nodes[:-1], nodes[1:], keyframes.steps, self.model.bounds(keyframes))
+        errors = np.tile(_LOOP_ERROR, (len(loops.first), 1))
+        odometry = (
+            keyframes.first,
+            keyframes.second,
+            keyframes.steps,
+            self.model.bounds(keyframes),
+        )
         predicted = predict(
             node, *map(np.concatenate, zip(odometry, (*loops[:3], errors), strict=True))
         )
@@ -124,7 +147,11 @@ class LoopFinder:
             return False
         place = self._place(query, int(query.distances.argmin()))
         found = place and place.verify(query.view, np.eye(4))
-        return bool(found and _fits(found) and np.linalg.norm(found.fit.pose[:3, 3]) < metres)
+        return bool(found and self._fits(found) and np.linalg.norm(found.fit.pose[:3, 3]) < metres)
+
+    def _fits(self, found: Hypothesis) -> bool:
+        least, most = _CHANGED if self.expects_changes else (_LEAST_OVERLAP, _MOST_CONFLICT)
+        return found.overlap > least and found.conflict < most and not found.fit.is_degenerate
 
     def _place(self, query: _Query, node: int) -> Place | None:
         return self.keyframes.place(node, query.view, query.predicted.poses[node], query.last)
@@ -132,7 +159,14 @@ class LoopFinder:
     def _add(self, earlier: int, later: int, place: Place, found: Hypothesis, revisit: int) -> None:
         ids, measured = self.keyframes.ids, rigid(invert(place.submap.origin) @ found.fit.pose)
         self.loops.append(
-            Loop(int(ids[earlier]), int(ids[later]), measured, found.fit.information, revisit)
+            Loop(
+                int(ids[earlier]),
+                int(ids[later]),
+                measured,
+                found.fit.information,
+                revisit,
+                found.conflict,
+            )
         )
 
     def _follow(self, query: _Query) -> bool:
@@ -144,7 +178,9 @@ class LoopFinder:
         revisits = [loop.revisit for loop in self.loops if near.min() <= loop.later <= near.max()]
         # Only so near that no look-alike can be nearer.
         sure = np.where(reach < query.view.cell + _SLACK[1], query.distances, np.inf)
-        earlier = int(sure.argmin())
+        gaze = query.view.gaze  # A sensor that looks one way must have looked the same way.
+        turned = query.predicted.poses[: len(sure), :3, :3] @ gaze - gaze
+        earlier = int(np.argmin(sure + query.radius / 2 * np.linalg.norm(turned, axis=1)))
         if (
             not revisits
             or sure[earlier] > query.radius
@@ -152,7 +188,7 @@ class LoopFinder:
         ):
             return False
         found = place.verify(query.view, np.eye(4))
-        if not (_fits(found) and _is_allowed(query.predicted, earlier, found.fit.pose)):
+        if not (self._fits(found) and _is_allowed(query.predicted, earlier, found.fit.pose)):
             return False
         self._add(earlier, query.node, place, found, revisits[-1])
         return True
@@ -171,13 +207,17 @@ class LoopFinder:
             if (view := self.keyframes.view(node))
         ]
         reach = max((predicted.reach[node] for node in nodes), default=0.0)
-        limits = _LEAST_OVERLAP, self.model.usual_conflict, _SLACK[1] + reach
-        pose = recognise_among(query.view, candidates, *limits).pose
+        least_overlap = LEAST_OVERLAP if reach > UNPLACED else _LEAST_OVERLAP
+        limits = least_overlap, self.model.usual_conflict, _SLACK[1] + reach
+        found = recognise_among(query.view, candidates, *limits)
+        is_sure_anyway = self.expects_changes and reach < query.radius
+        pose = found.look_alike if found.pose is None and is_sure_anyway else found.pose
         if pose is None:
             return False
         proposed = min(nodes, key=lambda node: separation(predicted.poses[node], pose, 0.0))
         earlier, up = self._nearest(query, proposed, pose), query.view.to_level[2, :3]
         is_a_storey_off = abs(up @ pose[:3, 3]) > _STOREY and query.view.is_indoors
+        is_a_storey_off &= predicted.reach[earlier] < UNPLACED
         is_allowed = _is_allowed(predicted, earlier, pose)
         if (is_a_storey_off or not is_allowed) and not self._is_refuted(query, nearest):
             self.storeys += [abs(up @ pose[:3, 3])] * is_allowed
@@ -191,19 +231,17 @@ class LoopFinder:
         likeness = np.einsum(
             "ij,j->i", keyframes.directions[nodes], keyframes.directions[query.node]
         )
-        nodes = nodes[
-            np.argsort(-likeness)[: (likeness > keyframes.least_likeness(query.radius)).sum()]
-        ]
+        is_unplaced = query.predicted.reach[0] > UNPLACED
+        least = -np.inf if is_unplaced else keyframes.least_likeness(query.radius)
+        nodes = nodes[np.argsort(-likeness)[: (likeness > least).sum()]]
         if distances.min() < query.radius:
             nodes = np.r_[distances.argmin(), nodes]
-        along = keyframes.along[nodes, None]
-        return nodes[apart(along, query.radius, _CANDIDATES)].tolist()
+        count = _CANDIDATES_ANYWHERE if is_unplaced else _CANDIDATES
+        return nodes[apart(keyframes.places[nodes], query.radius, count)].tolist()
 
     def _nearest(self, query: _Query, node: int, pose: Array) -> int:
-        """The keyframe of the same pass as `node` that is nearest to a pose."""
-        first, last = (self.keyframes.beside(node, way * query.view.reach) for way in (-1, 1))
-        offsets = query.predicted.poses[first : min(last, query.last) + 1, :3, 3] - pose[:3, 3]
-        return first + int(np.linalg.norm(offsets, axis=1).argmin())
+        from_node = invert(query.predicted.poses[node]) @ pose
+        return self.keyframes.nearest(node, query.view, from_node, query.last)
 
     def _around(self, query: _Query, node: int, pose: Array) -> Place | None:
         return self._place(query, self._nearest(query, node, pose))
@@ -211,7 +249,9 @@ class LoopFinder:
     def _is_refuted(self, query: _Query, node: int) -> bool:
         """Whether two passes see through each other's walls, so the odometry has slipped."""
         place = self._place(query, node) if query.distances[node] < query.radius else None
-        return place is not None and place.seen_through(query.view, np.eye(4)) > _REFUTED
+        if not place or place.seen_through(query.view, np.eye(4)) < _REFUTED:
+            return False
+        return place.overlap(query.view, np.eye(4)) < _LEAST_OVERLAP  # Else much has changed.
 
     def _confirm(self, query: _Query, earlier: int, pose: Array) -> bool:
         """Keep a match, and its neighbours', if two of those lie where it and the odometry say."""
@@ -224,7 +264,7 @@ class LoopFinder:
             if node not in taken and (view := keyframes.view(node)) and not view.is_bare:
                 expected = pose @ query.predicted.poses[node]
                 found = place.verify(view, expected)
-                if _fits(found) and _is_allowed(
+                if self._fits(found) and _is_allowed(
                     query.predicted, node, invert(expected) @ found.fit.pose
                 ):
                     agreeing[node] = found
@@ -234,11 +274,6 @@ class LoopFinder:
                     self._add(earlier, later, place, found, revisit)
                 return True
         return False
-
-
-def _fits(found: Hypothesis) -> bool:
-    is_alike = found.overlap > _LEAST_OVERLAP and found.conflict < _MOST_CONFLICT
-    return is_alike and not found.fit.is_degenerate
 
 
 def _is_allowed(predicted: Prediction, node: int, correction: Array) -> bool:

@@ -17,9 +17,9 @@ _UNMEASURED_NOISE = np.repeat([2e-3, 3e-2], 3)
 # Per metre, on top of what is measured. KITTI's leading odometry drifts by half as much.
 _LEAST_DRIFT = np.array([np.radians(0.005), 0.01])
 _UNMEASURED_DRIFT = np.array([np.radians(0.05), 0.03])
-_LOST = np.array([1.0, 20.0])  # Across a suspect stretch, besides twice its length.
+_LOST = np.array([np.pi, 20.0])  # Across a suspect stretch, besides twice its length.
 _SHORTEST_STEP = 0.5  # Metres. A turn on the spot is not free of error either.
-_FEWEST_SAMPLES = 4
+_SAMPLES, _FEWEST_SAMPLES = 24, 4
 _LEAST_OVERLAP = 0.5  # Below it, the registration may have failed and not the odometry.
 
 
@@ -29,7 +29,7 @@ class OdometryModel(NamedTuple):
     usual_conflict: float = 0.0  # Of neighbouring scans under its poses.
 
     @classmethod
-    def measure(cls, keyframes: Keyframes, samples: int) -> "OdometryModel":
+    def measure(cls, keyframes: Keyframes, samples: int = _SAMPLES) -> "OdometryModel":
         errors, lengths, conflicts = [], [], []
         for node in spread(np.arange(3, len(keyframes)), samples).tolist():
             if not (view := keyframes.view(node)) or view.is_bare:
@@ -64,12 +64,13 @@ class OdometryModel(NamedTuple):
 
     def bounds(self, keyframes: Keyframes) -> Array:
         """The most that each step may be off."""
-        lengths = np.maximum(np.diff(keyframes.along), _SHORTEST_STEP)[:, None]
+        lengths = np.maximum(keyframes.lengths, _SHORTEST_STEP)[:, None]
         return np.where(keyframes.is_gap[:, None], _LOST + [0, 2] * lengths, self.drift * lengths)
 
     def factors(self, keyframes: Keyframes) -> Factors:
-        lengths = np.maximum(np.diff(keyframes.along), _SHORTEST_STEP)[:, None]
+        lengths = np.maximum(keyframes.lengths, _SHORTEST_STEP)[:, None]
         lost = np.repeat(self.bounds(keyframes), 3, axis=1)
         variances = np.where(keyframes.is_gap[:, None], lost**2, self.noise**2 * lengths)
-        nodes = np.arange(len(keyframes))
-        return Factors(nodes[:-1], nodes[1:], keyframes.steps, np.eye(6) / variances[:, None])
+        return Factors(
+            keyframes.first, keyframes.second, keyframes.steps, np.eye(6) / variances[:, None]
+        )

@@ -21,7 +21,6 @@ from optmap_ros.optimization.odometry_model import OdometryModel
 from optmap_ros.places.views import Views
 from optmap_ros.store.scan_rows import StoredScans
 
-_ODOMETRY_SAMPLES = 24
 _VERTICAL_SAMPLES = 100  # Scans. From half as many, the real runs' verticals differ by under 0.3°.
 _LEVEL = 1.8  # Degrees. By their walls, the real runs' level frames seem to lean by up to 1.5°.
 # Metres, at a revisit's median. Registration is no more exact, so such poses are left as they are.
@@ -62,6 +61,16 @@ def _untilted(closed: Array, given: Array) -> Array:
     return turn @ closed
 
 
+def close_loops(finder: LoopFinder) -> tuple[Array, Array]:
+    """The keyframes' poses, and which loops they keep. Sound poses come back as they are."""
+    given, (loops, revisits) = finder.keyframes.poses, finder.factors()
+    apart = separation(invert(given[loops.first]) @ given[loops.second], loops.measured, 5.0)
+    if all(np.median(apart[revisits == each]) <= _SOUND for each in np.unique(revisits)):
+        return given, np.ones(len(revisits), bool)
+    closed, kept = solve_robustly(given, finder.model.factors(finder.keyframes), loops, revisits)
+    return _untilted(closed, given), kept
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     keyframes: Keyframes  # Under the poses that it began with.
@@ -95,7 +104,6 @@ class Optimizer:
         self.finder: LoopFinder | None = None
         self._vertical: Vertical | None = None
         self._measured_at = -np.inf  # The route's length then.
-        self._searched_to = self._next = 0.0  # Metres along it; and where to look for a loop next.
         self._given: tuple[int, Array] = (0, np.eye(4))  # The loops and turn of the last `step`.
 
     def search(self, folder: Path, progress: Progress = silently) -> LoopFinder:
@@ -108,27 +116,14 @@ class Optimizer:
         finder = self.finder = self.finder or LoopFinder(keyframes, OdometryModel())
         finder.keyframes, length = keyframes, keyframes.along[-1]
         if length > _GROWTH * self._measured_at:
-            finder.model = OdometryModel.measure(keyframes, _ODOMETRY_SAMPLES)
+            finder.model = OdometryModel.measure(keyframes)
             self._measured_at, self._vertical = length, None
-        nodes = range(np.searchsorted(keyframes.along, self._next), len(keyframes))
-        for node in progress(nodes, len(nodes), "Finding loops"):
-            if keyframes.along[node] >= self._next:
-                self._next = keyframes.along[node] + finder.visit(node)
-        if self._next > length > self._searched_to:  # A run often ends just as it comes home.
-            finder.visit(len(keyframes) - 1)
-        self._searched_to = length
+        finder.search(progress)
         return finder
 
     def solve(self, finder: LoopFinder) -> Solution:
         keyframes, (loops, revisits) = finder.keyframes, finder.factors()
-        closed, kept, apart = keyframes.poses, np.ones(len(revisits), bool), np.empty(0)
-        if len(revisits):
-            apart = separation(
-                invert(closed[loops.first]) @ closed[loops.second], loops.measured, 5.0
-            )
-        if any(np.median(apart[revisits == each]) > _SOUND for each in np.unique(revisits)):
-            closed, kept = solve_robustly(closed, finder.model.factors(keyframes), loops, revisits)
-            closed = _untilted(closed, keyframes.poses)
+        closed, kept = close_loops(finder)
         if self.levels and self._vertical is None:
             self._vertical = vertical_of(keyframes, closed, self._up)
         turn, count = _levelled(self._vertical, closed[0, :3, 3]), len(set(revisits[kept]))

@@ -138,7 +138,11 @@ def optimize_folder(folder: Path, optimizer: Optimizer | None, progress: Progres
     started = time.perf_counter()
     with existing_store(folder) as writer:
         before = StoredScans(folder, every_row=True)
-        if optimizer:
+        if "visits" in before.meta:
+            outcome = {
+                "headline": "a site keeps its frame, and its loops are closed as visits come"
+            }
+        elif optimizer:
             outcome = _optimized(writer, optimizer, progress)
         elif writer.undo_optimization():
             outcome = {"headline": "went back to the poses from before the optimisation"}

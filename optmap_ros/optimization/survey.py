@@ -63,12 +63,13 @@ def _drift(keyframes: Keyframes) -> list[Doubt]:
     return [Doubt(start, end, cause)] if metres > DOUBLED else []
 
 
-def _lean(keyframes: Keyframes) -> list[Doubt]:
+def _lean(keyframes: Keyframes, is_site: bool) -> list[Doubt]:
     vertical = vertical_of(keyframes, keyframes.poses, samples=_VERTICAL_SAMPLES)
     if not vertical or vertical.lean < _LEANING:
         return []
     how = "is upside down" if vertical.lean > 135 else f"leans by {vertical.lean:.0f}°"
     cause = f"the map is not level, as the poses' frame {how}; `optmap optimize` levels it"
+    cause += ", if it is run on the first visit before that is merged" * is_site
     return [Doubt(*keyframes.stored.stamps[keyframes.rows[[0, -1]]].tolist(), cause)]
 
 
@@ -78,4 +79,7 @@ def survey(folder: Path) -> list[Doubt]:
     if not (stored.counts * ~stored.suspect).any():
         return []
     keyframes = Keyframes(stored, stored.poses)
-    return _drift(keyframes) + _lean(keyframes)
+    # A site's loops were closed as its visits came.
+    return ([] if "visits" in stored.meta else _drift(keyframes)) + _lean(
+        keyframes, "visits" in stored.meta
+    )

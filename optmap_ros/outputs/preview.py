@@ -56,8 +56,8 @@ def save_picture(axes: Any, path: Path) -> None:
         axes.figure.savefig(stream, format=path.suffix[1:].lower(), bbox_inches="tight")
 
 
-def _axes_over(extent: Array, origin: Array, title: str) -> Any:
-    axes = new_axes(10, float(np.clip(9 * extent[1] / extent[0] + 1, 3.5, 10)))
+def _axes_over(extent: Array, origin: Array, title: str, axes: Any = None) -> Any:
+    axes = axes or new_axes(10, float(np.clip(9 * extent[1] / extent[0] + 1, 3.5, 10)))
     x_label, y_label = (
         f"{name} − {offset:.0f} (m)" if offset else f"{name} (m)"
         for name, offset in zip("xy", origin, strict=False)
@@ -66,7 +66,9 @@ def _axes_over(extent: Array, origin: Array, title: str) -> Any:
     return axes
 
 
-def _from_above(points: Array, also: Array, origin: Array, title: str, colours: str) -> Any:
+def from_above(
+    points: Array, also: Array, origin: Array, title: str, colours: str, axes: Any = None
+) -> Any:
     """Axes that show each pixel's highest point, framed on the cloud's bulk and on `also`."""
     points = points[:: 1 + len(points) // _POINTS_DRAWN]
     bulk = np.percentile(points[:, :2], [0.1, 99.9], axis=0) if len(points) else also[:, :2]
@@ -78,7 +80,7 @@ def _from_above(points: Array, also: Array, origin: Array, title: str, colours: 
     shown = ((cells >= 0) & (cells < shape)).all(axis=1)
     heights = np.full(shape[::-1], np.nan, np.float32)
     np.fmax.at(heights, (cells[shown, 1], cells[shown, 0]), points[shown, 2])
-    axes = _axes_over(shape, origin, title)
+    axes = _axes_over(shape, origin, title, axes)
     floor, ceiling = np.nanpercentile(heights, [2, 98]) if shown.any() else (0, 1)
     floor -= 0.4 * (ceiling - floor)  # The darkest colours would be lost on the background.
     extent = (low[0], low[0] + shape[0] * pixel, low[1], low[1] + shape[1] * pixel)
@@ -104,7 +106,7 @@ def draw_map(
     """All coordinates are relative to `origin`. `worst` is a stretch of route, and its length."""
     stretch, metres = worst or (chosen[:0], 0)
     shown, title = np.vstack([chosen, stretch]), textwrap.fill(title, 100)
-    axes = _from_above(points, shown, origin, title, "viridis")
+    axes = from_above(points, shown, origin, title, "viridis")
     axes.autoscale(False)
     for number, route in enumerate(routes):
         axes.plot(
@@ -137,17 +139,6 @@ def draw_grid(path: Path, grid: OccupancyGrid, origin: Array) -> None:
     for name, shade in (("free", "white"), ("occupied", "black"), ("unknown", "0.7")):
         axes.scatter([], [], 60, shade, marker="s", edgecolors="black", label=name)
     _legend_above(axes)
-    save_picture(axes, path)
-
-
-def draw_changes(
-    path: Path, background: Array, appeared: Array, gone: Array, centres: Array, origin: Array
-) -> None:
-    axes = _from_above(background, centres, origin, f"Changed objects: {len(centres)}", "summer")
-    axes.scatter(*appeared[:, :2].T, 8, "#2060ff", label="appeared")
-    axes.scatter(*gone[:, :2].T, 8, "#ff2020", label="disappeared")
-    axes.scatter(*centres[:, :2].T, 400, "none", edgecolors="white")
-    axes.legend(facecolor="#404050", labelcolor="white", loc="upper right")
     save_picture(axes, path)
 
 

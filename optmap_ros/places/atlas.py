@@ -140,7 +140,7 @@ class Atlas:
         places = (self.around(view, pose) for view, pose in views if view and not view.is_bare)
         return float(np.median([place.own_conflict() for place in places if place] or [0]))
 
-    def around(self, view: View, pose: Array) -> Place | None:
+    def rows_around(self, view: View, pose: Array) -> Array:
         """The scans that saw most of what a view sees from a pose."""
         offsets = self._places - (pose[:3, 3] * _STOREY)[:, None]
         nearest = _lowest(np.einsum("ij,ij->j", offsets, offsets), 2000)
@@ -148,6 +148,9 @@ class Atlas:
         turned = self.catalog.poses[rows, :3, :3] @ self._gaze - pose[:3, :3] @ view.gaze
         places = np.column_stack([offsets.T[nearest], view.reach * turned])
         order = np.argsort(np.linalg.norm(places, axis=1), kind="stable")
-        rows = rows[order[apart(places[order], view.reach / 10, _SURROUNDING)]]
+        return rows[order[apart(places[order], view.reach / 10, _SURROUNDING)]]
+
+    def around(self, view: View, pose: Array) -> Place | None:
+        rows = self.rows_around(view, pose)
         scans = [(seen, self.catalog.poses[row]) for row in rows if (seen := self.view(row))]
         return Place(scans, view.tolerance) if scans else None

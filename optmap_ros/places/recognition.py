@@ -15,6 +15,7 @@ from optmap_ros.matching.view import View
 from optmap_ros.places.atlas import Atlas
 from optmap_ros.places.verification import Hypothesis, Place
 
+LEAST_OVERLAP = 0.6  # For a scan that may be anywhere.
 _CANDIDATES, _MORE_CANDIDATES = 10, 20  # The second lot is tried where the first gives no good fit.
 _GUESSES_EACH, _VERIFIED = 3, 5
 # Bird's-eye scores. On the real runs and their variants no right place scored under 0.15, and no
@@ -138,7 +139,7 @@ def recognise_among(
     return search.verdict(least_overlap, usual_conflict, reach)
 
 
-def recognise(atlas: Atlas, view: View, least_overlap: float = 0.6) -> Recognition:
+def recognise(atlas: Atlas, view: View, least_overlap: float = LEAST_OVERLAP) -> Recognition:
     """Anywhere in a store."""
     if view.is_bare:
         return Recognition(None, 0.0, "the scan shows too little that stands upright")

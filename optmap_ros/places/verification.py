@@ -13,6 +13,7 @@ from optmap_ros.matching.submap import Submap
 from optmap_ros.matching.view import View
 
 _SUBMAP_POINTS, _REGISTERED, _PROBES = 10_000, 900, 1500
+_CHANGED, _PLAUSIBLE = 0.08, 0.4  # A conflict that unchanged places stay under, and an overlap.
 _SEEN_THROUGH = (0.5, 1.5)  # The margin and gap of `Rays.passed`, in metres.
 
 
@@ -55,4 +56,6 @@ class Place:
         fit = register(view.sample(_REGISTERED), self.submap, guess, 1.5 * view.cell + 0.2)
         overlap = self.overlap(view, fit.pose)
         conflict = self.seen_through(view, fit.pose) / max(overlap, 0.01)
+        if conflict > _CHANGED and overlap > _PLAUSIBLE:  # Another car in the same bay pulls.
+            fit = register(view.sample(_REGISTERED), self.submap, fit.pose, 0.0, tightly=True)
         return Hypothesis(fit, overlap, conflict)

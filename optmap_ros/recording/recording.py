@@ -43,6 +43,9 @@ class Recording:
         self.describer = describer or load_describer(self._settings)
         self.writer = StoreWriter(user_path(store))
         meta = self.writer.meta
+        if "visits" in meta:
+            self.writer.close()
+            raise OptMapError(f"{self.folder} is a site; record into a new store, and merge that")
         is_other = len(self.writer) and meta["weights"] != self.describer.identity
         if is_other and {meta["weights"], self.describer.identity} <= included_weights().keys():
             # A store goes on with the weights that it began with.

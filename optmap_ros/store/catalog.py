@@ -297,6 +297,17 @@ class Catalog:
         return self.positions[~self.suspect] if is_mixed else self.positions
 
     @property
+    def visit_of(self) -> Array:
+        """Each row's visit, from the oldest. A store is one visit, unless it is a site."""
+        visits, count = np.zeros(len(self), np.int64), 0
+        stores = [np.flatnonzero(self.source_of == n) for n in range(len(self.sources))]
+        for rows in sorted(filter(len, stores), key=lambda rows: self.stamps[rows].min()):
+            for visit in self.sources[self.source_of[rows[0]]].meta.get("visits", [{}]):
+                is_own = np.isin(self.sensor_of[rows], visit.get("sensors", self.sensor_of[rows]))
+                visits[rows[is_own]], count = count, count + 1
+        return visits
+
+    @property
     def frame(self) -> str:
         unmoved = [source for source in self.sources if source.placement is None]
         return str(frame_of(unmoved[0].meta) or "map") if unmoved else "map"

@@ -29,14 +29,14 @@ def checksum_of(block: bytearray | memoryview) -> int:
     return xxhash.xxh3_64_intdigest(block) >> 1  # SQLite's integers are signed.
 
 
-def _segment_path(store: Path, segment: int) -> Path:
+def segment_path(store: Path, segment: int) -> Path:
     return store / POINTS_FOLDER / f"{segment:06d}.bin"
 
 
 def read_block(store: Path, location: Location, scratch: Array | None = None) -> Array:
     """The checked bytes of one scan, in `scratch` if that is given."""
     block = np.empty(location.length, np.uint8) if scratch is None else scratch[: location.length]
-    path = _segment_path(store, location.segment)
+    path = segment_path(store, location.segment)
     try:
         with open(path, "rb", buffering=0) as stream:
             read = os.preadv(stream.fileno(), [block.data], location.start)
@@ -60,7 +60,7 @@ class PointWriter:
         self._refilled: set[int] = set()  # Segments written to since the last sync.
 
     def _open(self, segment: int, end: int) -> int:
-        descriptor = os.open(_segment_path(self._store, segment), os.O_CREAT | os.O_WRONLY, 0o666)
+        descriptor = os.open(segment_path(self._store, segment), os.O_CREAT | os.O_WRONLY, 0o666)
         # Never longer: padding a file that was cut short would hide that.
         os.ftruncate(descriptor, min(end, os.fstat(descriptor).st_size))
         sync_folder(self._store / POINTS_FOLDER)
@@ -68,7 +68,7 @@ class PointWriter:
 
     def find_holes(self, blocks: Iterable[tuple[int, int, int]]) -> None:
         """From the segment, start and length of every block in use, in that order."""
-        paths = [_segment_path(self._store, number) for number in range(self._segment)]
+        paths = [segment_path(self._store, number) for number in range(self._segment)]
         sizes = [path.stat().st_size if path.exists() else 0 for path in paths]
         ends = [(segment, size, 0) for segment, size in enumerate([*sizes, self._end])]
         self._holes, last = [], (0, 0)
@@ -84,7 +84,7 @@ class PointWriter:
         return place if place < len(self._holes) else None
 
     def write_at(self, segment: int, start: int, block: bytearray) -> None:
-        (path := _segment_path(self._store, segment)).touch()
+        (path := segment_path(self._store, segment)).touch()
         with open(path, "r+b") as stream:
             stream.seek(start)
             stream.write(block)
@@ -96,14 +96,18 @@ class PointWriter:
         insort(self._holes, (length - len(block), segment, start + len(block)))
         return Location(segment, start, len(block), checksum_of(block))
 
-    def append(self, block: bytearray) -> Location:
-        if (hole := self.hole_for(len(block))) is not None:
-            return self._refill(hole, block)
-        if self._end and self._end + len(block) > SEGMENT_BYTES:
+    def begin_segment(self) -> None:
+        if self._end:
             self.sync()
             following = self._open(self._segment + 1, 0)
             os.close(self._file)
             self._file, self._segment, self._end = following, self._segment + 1, 0
+
+    def append(self, block: bytearray) -> Location:
+        if (hole := self.hole_for(len(block))) is not None:
+            return self._refill(hole, block)
+        if self._end + len(block) > SEGMENT_BYTES:
+            self.begin_segment()
         written = 0
         try:
             while written < len(block):
@@ -117,7 +121,7 @@ class PointWriter:
     def sync(self) -> None:
         os.fdatasync(self._file)
         for segment in self._refilled - {self._segment}:
-            with open(_segment_path(self._store, segment), "r+b") as stream:
+            with open(segment_path(self._store, segment), "r+b") as stream:
                 os.fdatasync(stream.fileno())
         self._refilled.clear()
 

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,8 @@ class StoreInfo:
     later_runs: list[str]
     suspect: int = 0  # Scans whose poses are doubted.
     sensors: list[str] = field(default_factory=list)
+    # A site's, from the oldest: each one's name, start, end, scans, and those of them still kept.
+    visits: list[dict[str, Any]] = field(default_factory=list)
 
 
 def bytes_on_disk(store: Path) -> int:
@@ -87,6 +90,15 @@ def info(store: PathLike, run: int = 0) -> StoreInfo:
         later_runs=[str(run) for run in later_runs(folder)],
         suspect=int(suspects(meta, stamps, sensors).sum()),
         sensors=meta.get("sensors", []),
+        visits=[
+            {
+                "name": visit["name"],
+                "scans": visit["scans"],
+                **{edge: visit[edge] / SECOND for edge in ("start", "end")},
+                "kept": int(np.isin(sensors, visit["sensors"]).sum()),
+            }
+            for visit in meta.get("visits", ())
+        ],
     )
 
 

@@ -48,7 +48,8 @@ def naming_failures(folder: Path) -> Iterator[None]:
 class StoreWriter:
     """Appended scans reach readers, and are safe from a power cut, once `commit` returns."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, first_segment: int | None = None) -> None:
+        """With `first_segment`, it leaves every point file before that one as it is."""
         self.folder = folder
         with naming_failures(folder), ExitStack() as resources:
             ensure_store(folder)
@@ -66,7 +67,8 @@ class StoreWriter:
                 "SELECT segment, start + length FROM scans WHERE points "
                 "ORDER BY segment DESC, start DESC LIMIT 1"
             ).fetchone()
-            self._points = resources.enter_context(closing(PointWriter(folder, *(end or (0, 0)))))
+            end = end or (0, 0) if first_segment is None else (first_segment, 0)
+            self._points = resources.enter_context(closing(PointWriter(folder, *end)))
             self._corrector = PoseCorrector(self.index)
             self._resources = resources.pop_all()
         self._pending: dict[tuple[int, int], tuple[tuple[Any, ...], bytes, VoxelSample | None]] = {}
@@ -200,6 +202,16 @@ class StoreWriter:
         self._pending[scan.stamp, sensor] = (row, scan.descriptor.astype("<f4").tobytes(), sample)
         if scan.sensor:
             self.meta["sensors"] = [*names[:sensor], scan.sensor, *names[sensor + 1 :]]
+
+    def add_block(self, block: bytearray) -> Location:
+        """For a row that the same transaction changes."""
+        return self._points.append(block)
+
+    def begin_segment(self) -> None:
+        self._points.begin_segment()
+
+    def sync_points(self) -> None:
+        self._points.sync()
 
     def repair(self, stamp: int, sensor: str, points: Array) -> bool:
         """Replace the points of a committed scan if they are damaged. Returns whether they were."""

@@ -1,88 +1,65 @@
-"""Sites made of boxes, the scans of a robot in them, and their grids."""
+"""Visits to one place, and what a site's map holds."""
 
-from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+from scipy.spatial import cKDTree
 
+from optmap_ros import distill
 from optmap_ros.core.geometry import pose_from_euler
-from optmap_ros.core.limits import DESCRIPTOR_SIZE
+from optmap_ros.lab.simulation import worlds
+from optmap_ros.lab.simulation.disturbances import drifting
+from optmap_ros.lab.simulation.routes import poses_along, through
+from optmap_ros.lab.simulation.scenarios import START, Run
 from optmap_ros.lab.simulation.scene import Box
 from optmap_ros.lab.simulation.sensors import Sensor
-from optmap_ros.navigation.occupancy import grid_rows, occupancy_grid
-from optmap_ros.store.catalog import Catalog
-from optmap_ros.store.packing import ScanRecord
-from optmap_ros.store.writer import StoreWriter
 
-UNKNOWN, FREE, OCCUPIED = -1, 0, 100
-SPINNER = Sensor(32, 300, (-30, 15))
-VLP_16 = Sensor(16, 450, (-15, 15))
-MID_360 = Sensor(20, 400, (-7, 52), repeating=False, noise=0.02)
-PLANAR = Sensor(1, 720, (0, 0))
+WEEK = 7 * 86_400 * 10**9
+SENSOR = Sensor(24, 360, (-25, 15), max_range=45)
 
 
-def box(x0, y0, z0, x1, y1, z1):
-    low, high = np.array([[x0, y0, z0], [x1, y1, z1]], float)
-    return Box(tuple((low + high) / 2), tuple(high - low))
+def crate(x, y):
+    return Box((x, y, worlds.GROUND + 0.5), (1.0, 1.0, 1.0))
 
 
-def slab(x0, y0, x1, y1, top=0):
-    return box(x0, y0, top - 5, x1, y1, top)
+def in_own_frame(scans, seed):
+    """As an odometry would give them: drifting, and in a frame that says nothing of the site's."""
+    rng = np.random.default_rng(seed)
+    frame = pose_from_euler(rng.uniform(-200, 200, 3), rng.uniform(-1, 1, 3) * [0.1, 0.1, 3])
+    return [(stamp, points, frame @ pose) for stamp, points, pose in drifting(scans)]
 
 
-def walls(x0, y0, x1, y1, height=3, ceiling=False):
-    """Round a rectangle, and from well below its floor."""
-    sides = [(x0 - 1, y0, x0, y1), (x1, y0, x1 + 1, y1), (x0, y0 - 1, x1, y0), (x0, y1, x1, y1 + 1)]
-    roof = [box(x0, y0, height, x1, y1, height + 1)] * ceiling
-    return [slab(*side, height) for side in sides] + roof
+def car_park(week, sensor=SENSOR):
+    """Along two aisles between buildings and lamps. Each week, other bays are taken."""
+    aisles = through([(0, 0), (40, 0), (40, 18), (0, 18)], 1.0)
+    world = worlds.Builder(aisles, 30, np.random.default_rng(1))
+    world.boxes(25, (5, 5, 3), (20, 14, 12), gap=9)
+    world.boxes(60, (0.2, 0.2, 4), (0.3, 0.3, 7), gap=2)
+    rng = np.random.default_rng(week)
+    bays = [(x, y) for x in np.arange(2, 35, 2.8) for y in (-5.5, 5.5, 12.5, 23.5)]
+    cars = [
+        Box((x + rng.normal(0, 0.1), y, worlds.GROUND + 0.75), (1.8, rng.uniform(3.8, 4.8), 1.5))
+        for x, y in bays
+        if rng.random() < 0.5
+    ]
+    poses = poses_along(aisles + rng.uniform(-0.8, 0.8, 2) * bool(week))
+    return Run(world.scene, poses, sensor, cars, START + week * WEEK)
 
 
-def drive(solids, sensor=SPINNER, height=1.0, xs=range(33), y=0.0, turn=(0, 0, 0), start=0):
-    """A scan every 0.5 m and 0.5 s along x. `solids` may be a function of the scan's number."""
-    rng, scans = np.random.default_rng(start), []
-    for number, x in enumerate(xs):
-        pose = pose_from_euler([x / 2, y, height], turn)
-        rays = sensor.directions(rng)
-        present = solids(number) if callable(solids) else solids
-        ranges = np.min([box.ranges(pose[:3, 3], rays @ pose[:3, :3].T) for box in present], axis=0)
-        ranges += rng.normal(0, sensor.noise, len(ranges))
-        met = ranges < sensor.max_range
-        points = np.column_stack([rays[met] * ranges[met, None], np.ones(met.sum())])
-        scans.append((int((start + 1 + number / 2) * 1e9), points.astype(np.float32), pose))
-    return scans
+def later(run, weeks, **changes):
+    return replace(run, start=run.start + weeks * WEEK, **changes)
 
 
-def stored(folder, scans):
-    """A store without the network's descriptors or the check, which a grid does not need."""
-    descriptor = np.eye(1, DESCRIPTOR_SIZE)[0]
-    with closing(StoreWriter(folder)) as writer:
-        for stamp, points, pose in scans:
-            writer.append(ScanRecord(stamp, pose, points, descriptor, 1, 1, True))
-        writer.commit()
-    return folder
+def whole_map(site):
+    result = distill(site, 10**6)
+    return result.points[:, :3] + result.origin
 
 
-def grid_of(folder, *visits, **options):
-    catalog = Catalog([stored(folder / str(n), scans) for n, scans in enumerate(visits)])
-    return occupancy_grid(catalog, grid_rows(catalog, np.arange(len(catalog))), **options)
+def on_box(points, box, margin=0.06):
+    """Those of the points that lie on it, and over 10 cm above its foot."""
+    is_in = (np.abs(points - box.center) < np.divide(box.size, 2) + margin).all(axis=1)
+    return points[is_in & (points[:, 2] > box.center[2] - box.size[2] / 2 + 0.1)]
 
 
-def cells_at(grid, places, cells=None, outside=UNKNOWN):
-    cells = np.pad(grid.cells if cells is None else cells, 1, constant_values=outside)
-    at = ((places[..., :2] - grid.corner[:2]) // grid.resolution).astype(int)[..., ::-1] + 1
-    return cells[tuple(np.moveaxis(at.clip(0, np.subtract(cells.shape, 1)), -1, 0))]
-
-
-def within(grid, x0, y0, x1, y1):
-    """A row for each y."""
-    xs, ys = np.arange(x0 + 0.05, x1, 0.1), np.arange(y0 + 0.05, y1, 0.1)
-    return cells_at(grid, np.stack(np.meshgrid(xs, ys), axis=-1))
-
-
-def has_path(grid, start, end, radius=0.0, through=(FREE,)):
-    """For a round robot, which keeps its radius from every occupied cell."""
-    steps = np.arange(-int(radius / grid.resolution), int(radius / grid.resolution) + 1)
-    body = np.hypot(steps[:, None], steps) * grid.resolution <= radius
-    passable = np.isin(grid.cells, through) & ~ndimage.binary_dilation(grid.cells == OCCUPIED, body)
-    ends = cells_at(grid, np.array([start[:2], end[:2]], float), ndimage.label(passable)[0], 0)
-    return bool(ends[0] and ends[0] == ends[1])
+def share_held(surface, points, within):
+    return np.mean(cKDTree(points).query(surface, distance_upper_bound=within)[0] < within)

@@ -1,0 +1,1 @@
+"""Folding visits into one map of a site."""
