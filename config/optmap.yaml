@@ -91,3 +91,5 @@
     auto_k: 0
     # The least time between those maps, in s. Live.
     auto_period: 5.0
+    # A saved .las or .laz's coordinate system, as EPSG:N. Empty: the map's UTM zone. Live.
+    crs: ""

@@ -10,6 +10,7 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.georeference import parse_crs
 from optmap_ros.core.limits import MAX_CONSTRAINTS, MAX_MAP_POINTS, MAX_RANGE, MIN_VOXEL_SIZE
 from optmap_ros.core.presets import PRESETS
 
@@ -267,10 +268,17 @@ class ServerSettings(MapSettings, NodeSettings):
     auto_period: float = setting(
         5.0, "The least time between those maps, in s.", (0.1, 86_400), live=True
     )
+    crs: str = setting(
+        "",
+        "A saved .las or .laz's coordinate system, as EPSG:N. Empty: the map's UTM zone.",
+        live=True,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_voxel_size(self.voxel_size)
+        if self.crs:
+            parse_crs(self.crs)
 
 
 @dataclass(frozen=True)

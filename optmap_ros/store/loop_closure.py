@@ -1,14 +1,23 @@
 """Spreading the corrections of a few keyframes over every scan."""
 
+from typing import Any
+
 import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import LEVER, blend, invert, separation
+from optmap_ros.core.georeference import Georeference
 from optmap_ros.core.trajectory import Trajectory
 
 KEYFRAME_TOLERANCE = 1_000_000  # Nanoseconds. Path stamps often pass through float seconds.
 _SMALLEST_JUMP = 0.02  # Metres.
 _UNEXPLAINED_SHARE = 0.4
+
+
+def georeference_of(meta: dict[str, Any]) -> Georeference | None:
+    """A run's is part of its optimisation, so whatever replaces those poses takes it along."""
+    values = meta.get("optimization", {}).get("georeference") or meta.get("georeference")
+    return Georeference.from_json(values) if values else None
 
 
 def _explains_step(odometry: Trajectory, scans: Array, way: int, own: Array, other: Array) -> Array:
