@@ -1,6 +1,8 @@
 """The one import of numba, which compiles the hot loops."""
 
 import hashlib
+import logging
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from types import CodeType, ModuleType
@@ -10,13 +12,49 @@ import numpy as np
 
 from optmap_ros.core.host import hidden_module, quieten_matplotlib, spare_cache
 
-__all__ = ["njit"]
+__all__ = ["clock", "njit"]
 
 quieten_matplotlib()
 # numba imports coverage wherever it finds one, and fails on Ubuntu's, which is older than 7.6.1.
 with hidden_module("coverage"):
     import numba
+    from numba.core import event
     from numba.core.caching import FunctionCache
+
+_NOTICEABLE = 1.0  # Seconds of compiling, from which a command seems to hang.
+
+
+class _Compiling(event.Listener):
+    """Times numba's compiler, which runs only on a miss in its cache, and in one thread at once."""
+
+    def __init__(self) -> None:
+        self._depth, self._is_announced = 0, False
+        # The seconds spent, and when the compiling now under way began. One value, for threads.
+        self.state: tuple[float, float | None] = (0.0, None)
+
+    def on_start(self, _: Any) -> None:
+        self._note(self._depth + 1)
+
+    def on_end(self, _: Any) -> None:
+        self._note(self._depth - 1)
+
+    def _note(self, depth: int) -> None:
+        (spent, since), now = self.state, time.perf_counter()
+        spent += 0.0 if since is None else now - since
+        self._depth, self.state = depth, (spent, now if depth else None)
+        if spent > _NOTICEABLE and not self._is_announced:
+            self._is_announced = True
+            logging.getLogger(__name__).info("compiling for the first use; later runs are faster")
+
+
+_compiling = _Compiling()
+event.register("numba:compile", _compiling)
+
+
+def clock() -> float:
+    """`time.perf_counter`, except that it stands still while numba compiles."""
+    spent, since = _compiling.state
+    return (time.perf_counter() if since is None else since) - spent
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:
