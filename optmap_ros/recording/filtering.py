@@ -43,7 +43,8 @@ class Filters:
         if not kept.any():
             raise RejectedScanError("empty_cloud", cause)
         motion = scan.motion and scan.motion._replace(times=scan.motion.times[kept])
-        return scan._replace(points=scan.points.compress(kept, axis=0), motion=motion)
+        cloud = scan.cloud.compress(kept)
+        return scan._replace(points=cloud.points, fields=cloud.fields, motion=motion)
 
 
 class StationaryFilter:

@@ -64,8 +64,8 @@ class Placer:
         # Whoever put points into the world has deskewed them.
         may_be_raw = paired.route and not in_world and self._settings.deskew != "off"
         times = sweep.times if may_be_raw else None
-        points, times = measured_sweep(sweep.points, times, pose if in_world else None)
-        if not in_world and 2 * len(points) < len(sweep.points):
+        kept, times = measured_sweep(sweep.points, times, sweep.fields, pose if in_world else None)
+        if not in_world and 2 * len(kept) < len(sweep.points):
             _require_metres(sweep.points)
         if self._settings.deskew == "on" and (in_world or sweep.times is None):
             cause = "are in the world's frame" if in_world else "give no times for their points"
@@ -79,8 +79,8 @@ class Placer:
             (tf_mount,), _ = intake.transforms.lookup(body, cloud.frame, np.array([cloud.stamp]))
             mount = tf_mount @ mount
         run = (source.run, paired.requested_run)
-        scan = Scan(cloud.stamp, points, pose, mount, world, run, sensor_of(cloud), motion)
-        return scan._replace(tf_mount=tf_mount)
+        scan = Scan(cloud.stamp, kept.points, pose, mount, world, run, sensor_of(cloud), motion)
+        return scan._replace(tf_mount=tf_mount, fields=kept.fields, dropped_fields=sweep.dropped)
 
     def reconsider_bodies(self, is_refuted: Callable[[str], bool]) -> None:
         """Poses that name no frame were taken as the body's, but may prove the sensor's own."""

@@ -15,7 +15,7 @@ _DENSE = 20_000  # Points. For fewer, taking turns at Python costs more than thr
 
 def _prepared(scan: Scan, describer: Describer) -> Event:
     descriptors = {describer.identity: describer.describe(scan.points)}
-    return scan._replace(packed=pack(scan.points, scan.pose), descriptors=descriptors)
+    return scan._replace(packed=pack(scan.cloud, scan.pose), descriptors=descriptors)
 
 
 class Preparer:

@@ -10,7 +10,8 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError, RejectedScanError
 from optmap_ros.core.files import PathLike, user_path
 from optmap_ros.core.geometry import MAX_COORDINATE
-from optmap_ros.core.points import measured_points
+from optmap_ros.core.point_fields import PointFields
+from optmap_ros.core.points import measured_sweep
 from optmap_ros.core.settings import IngestSettings
 from optmap_ros.core.stamps import show
 from optmap_ros.core.trajectory import Trajectory
@@ -18,6 +19,7 @@ from optmap_ros.descriptor.describer import Describer
 from optmap_ros.descriptor.weights import included_weights
 from optmap_ros.recording.scan import Scan
 from optmap_ros.select.reduced_set import Reducer
+from optmap_ros.sources.field_columns import given_fields
 from optmap_ros.store.catalog import SAVED_FROM, Catalog
 from optmap_ros.store.index import exported_scans, reducer_in, save_reducer
 from optmap_ros.store.packing import ScanRecord
@@ -86,16 +88,19 @@ class Recording:
         self.commit()
         self.writer.set_every_mount(self._mount)
 
-    def add(self, stamp: int, points: Array, pose: Array, in_world: bool = False) -> None:
+    def add(self, stamp: int, points: Array, pose: Array, in_world: bool = False, fields: PointFields | None = None) -> None:
         """Store n x 3 or n x 4 points, given the sensor's 4 x 4 pose and a stamp in nanoseconds.
 
+        `fields` may hold `rgb` (n x 3, or packed) and `label` (n whole numbers).
         Raises RejectedScanError, and leaves the store as it was, for a scan that cannot be stored.
         """
         stamp, pose = int(stamp), np.array(pose, np.float64)
         if pose.shape != (4, 4) or not (np.abs(pose) < MAX_COORDINATE).all():
             raise RejectedScanError("bad_pose", "the pose is not a finite 4 x 4 matrix")
-        measured = measured_points(np.asarray(points), pose if in_world else None)
-        self.add_scan(Scan(stamp, measured, pose, self._mount))
+        points = np.atleast_1d(points)
+        fields = given_fields(fields, len(points)) if fields else {}
+        cloud, _ = measured_sweep(points, None, fields, pose if in_world else None)
+        self.add_scan(Scan(stamp, cloud.points, pose, self._mount, fields=cloud.fields))
 
     def sensor_number(self, name: str) -> int:
         return self.writer.sensor_number(name)
@@ -115,7 +120,7 @@ class Recording:
         reducer = self._reducers.get(sensor) or Reducer.restored(reducer_in(meta, sensor))
         reducer, verdict = reducer.after(descriptor, scan.pose, self._settings.reduction_threshold)
         is_kept = verdict.reduced or not self._settings.reduced_only
-        points = (scan.packed or scan.points) if is_kept else None
+        points = (scan.packed or scan.cloud) if is_kept else None
         self.writer.append(
             ScanRecord(scan.stamp, scan.pose, points, descriptor, *verdict, scan.sensor, scan.mount)
         )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert
+from optmap_ros.core.point_fields import PointCloud, PointFields
 from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.store.packing import PackedScan
 
@@ -28,6 +29,12 @@ class Scan(NamedTuple):
     packed: PackedScan | None = None  # These two are what has been made ahead.
     descriptors: Mapping[str, Array] = {}  # By the weights' identity.
     tf_mount: Array | None = None  # What TF adds to sensor_pose, where TF gives the poses.
+    fields: PointFields = {}
+    dropped_fields: tuple[str, ...] = ()
+
+    @property
+    def cloud(self) -> PointCloud:
+        return PointCloud(self.points, self.fields)
 
     @property
     def body(self) -> Array:

@@ -27,6 +27,7 @@ from optmap_ros.store.scan_rows import StoredScans
 
 _SAME_POSE = 0.02  # Metres.
 _RESAMPLED_AT_ONCE = 8
+_FIELDS_NAMED = 30
 
 
 class StoreSink(Sink):
@@ -53,6 +54,7 @@ class StoreSink(Sink):
         self._run = (0, 0)  # The odometry's latest restart, and how many of them began a run.
         self._new_run: NewRun | None = None
         self._uncommitted = 0
+        self._dropped_fields: set[str] = set()
         self._commit_failure: OptMapError | None = None
 
     def _is_stored(self, scan: Scan) -> bool | None:
@@ -72,8 +74,18 @@ class StoreSink(Sink):
             self._heard.add(key)
         if is_duplicate:
             raise RejectedScanError("duplicate", f"two scans are stamped {show(scan.stamp)} s")
+        self._name_dropped(scan.dropped_fields)
         self._run = (restarts, self._run[1] + (restarts != self._run[0]))
         return scan._replace(run=(self._run[1], requests))
+
+    def _name_dropped(self, fields: tuple[str, ...]) -> None:
+        new = [name for name in fields if name not in self._dropped_fields]
+        if new := new[: _FIELDS_NAMED - len(self._dropped_fields)]:
+            self._dropped_fields.update(new)
+            self._tally.say(
+                f"fields that are not kept: {', '.join(repr(name[:60]) for name in new)} "
+                "(a store holds intensity, colour and whole-number labels)"
+            )
 
     def take(self, scan: Scan) -> None:
         self._follow(self._preparer.take(self._checker.take([scan])))
@@ -159,9 +171,9 @@ class StoreSink(Sink):
                     "different pose; name a new store"
                 )
             self._tally.resumed += 1
-            self._tally.repaired += recording.writer.repair(scan.stamp, scan.sensor, scan.points)
+            self._tally.repaired += recording.writer.repair(scan.stamp, scan.sensor, scan.cloud)
             return
-        packed = scan.packed or pack(scan.points, scan.pose)
+        packed = scan.packed or pack(scan.cloud, scan.pose)
         self.runs.require_room(len(packed.block), self.commit)
         recording.require_frame(scan.frame)
         recording.add_scan(scan._replace(packed=packed))

@@ -10,6 +10,7 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import RejectedScanError
 from optmap_ros.core.geometry import MAX_COORDINATE, pose_from_vector, pose_to_vector
+from optmap_ros.core.point_fields import PointFields
 from optmap_ros.core.stamps import SECOND, stamp_of
 from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.sources.point_times import TIME_NAMES
@@ -25,6 +26,8 @@ POSE_TYPES = (
 class Sweep(NamedTuple):
     points: Array  # x y z intensity, no-returns included.
     times: Array | None = None  # Of each point, in seconds from the cloud's stamp.
+    fields: PointFields = {}
+    dropped: tuple[str, ...] = ()  # The names of other fields, which a user may miss.
 
 
 class Cloud(NamedTuple):

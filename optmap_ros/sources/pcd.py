@@ -14,6 +14,7 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.geometry import pose_from_vector
+from optmap_ros.sources.field_columns import PACKED_NAMES
 from optmap_ros.sources.text_files import decode_text, numbered_lines, read_bytes
 
 _DATA_LINE = re.compile(rb"(?<![^\r\n])DATA[ \t]+(\w+)[ \t]*(\r\n|\n|\r|$)")
@@ -42,6 +43,19 @@ def ascii_rows(body: bytes) -> Array:
         return np.loadtxt(decode_text(body).splitlines(), np.float64, ndmin=2)
 
 
+def _with_colour_bits(fields: dict[str, Array], header: dict[str, list[str]]) -> dict[str, Array]:
+    """As text, a packed colour is a whole number, or else the float that has its bits."""
+    for name, kind in zip(header["FIELDS"], header.get("TYPE", ()), strict=False):
+        if name.lower() in PACKED_NAMES and name in fields and kind == "F":
+            values = fields.pop(name)
+            if (np.isnan(values) & np.isfinite(fields.get("x", 0))).any():
+                name += " (saved as nan)"
+            is_opaque_number = ((values >= 0xFF000000) & (values < 2**32)).any()
+            with np.errstate(over="ignore"):
+                fields[name] = values if is_opaque_number else values.astype(np.float32)
+    return fields
+
+
 def _fields(header: dict[str, list[str]], body: bytes) -> dict[str, Array]:
     from pypcd4 import PointCloud
 
@@ -55,7 +69,11 @@ def _fields(header: dict[str, list[str]], body: bytes) -> dict[str, Array]:
                 f"it declares {count} points of {sum(counts)} values, "
                 f"but holds {len(rows)} of {rows.shape[1]}"
             )
-        return dict(zip(header["FIELDS"], rows.T[np.cumsum(counts) - counts], strict=True))
+        fields = dict(zip(header["FIELDS"], rows.T[np.cumsum(counts) - counts], strict=True))
+        for name, each in zip(header["FIELDS"], counts, strict=True):
+            if each > 1 and name.lower() in PACKED_NAMES:  # Named as in a binary file.
+                fields[f"{name}__0000"] = fields.pop(name)
+        return _with_colour_bits(fields, header)
     needed = count * sum(int(size) * n for size, n in zip(header["SIZE"], counts, strict=True))
     held = len(body) if header["DATA"] == ["binary"] else struct.unpack_from("<II", body)[1]
     # Packed columns lie one after another, so a wrong count would mix them.

@@ -9,12 +9,14 @@ from optmap_ros.core.errors import RejectedScanError
 from optmap_ros.core.limits import require_storable_count
 from optmap_ros.core.stamps import stamp_of
 from optmap_ros.sources.columns import INTENSITY_NAMES, require_xyz, xyzi
+from optmap_ros.sources.field_columns import FIELD_NAMES, dropped_names, kept_fields
 from optmap_ros.sources.messages import Sweep
 from optmap_ros.sources.point_times import TIME_NAMES, sweep_times
 
 CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
 # The constants of sensor_msgs/PointField.
 _DATATYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8"), 1))
+_WANTED = {"x", "y", "z", *INTENSITY_NAMES, *TIME_NAMES, *FIELD_NAMES}
 _PACKED = np.dtype([(name, "=f4") for name in ("x", "y", "z", "intensity")])
 
 
@@ -23,7 +25,7 @@ def _record_type(cloud: Any) -> np.dtype:
     layout: dict[str, tuple[np.dtype, int]] = {}
     for field in cloud.fields:
         name = field.name.lower()
-        if name not in ("x", "y", "z", *INTENSITY_NAMES, *TIME_NAMES) or name in layout:
+        if name not in _WANTED or name in layout:
             continue
         kind = np.dtype("<>"[bool(cloud.is_bigendian)] + _DATATYPES.get(field.datatype, "V0"))
         if kind.itemsize and field.offset + kind.itemsize <= cloud.point_step:
@@ -70,7 +72,7 @@ def decode_sweep(cloud: Any) -> Sweep:
         raise RejectedScanError(
             "short_data", f"{height} rows of {row_step} bytes do not fit in {len(data):,} bytes"
         )
-    if record == _PACKED and row_step == row_bytes:
+    if record == _PACKED and row_step == row_bytes and len(cloud.fields) == len(_PACKED):
         return Sweep(data[: height * row_bytes].view(np.float32).reshape(-1, 4))
     records: Array = np.ndarray((height, width), record, data, strides=(row_step, record.itemsize))
     fields = {name: records[name] for name in record.names or ()}
@@ -78,4 +80,6 @@ def decode_sweep(cloud: Any) -> Sweep:
     if len({record.fields[name][1] for name in clocks}) < len(clocks):  # type: ignore[index]
         clocks = []  # DLIO lays three kinds over each other, in clouds that it has deskewed.
     found = (sweep_times(fields[name], stamp_of(cloud.header.stamp)) for name in clocks)
-    return Sweep(xyzi(fields), next((times for times in found if times is not None), None))
+    kept, used = kept_fields(fields)
+    dropped = dropped_names((field.name for field in cloud.fields), used)
+    return Sweep(xyzi(fields), next((t for t in found if t is not None), None), kept, dropped)

@@ -15,6 +15,7 @@ import xxhash
 from optmap_ros.core.arrays import Array, Column
 from optmap_ros.core.errors import DamagedScanError, OptMapError
 from optmap_ros.core.limits import DESCRIPTOR_SIZE
+from optmap_ros.core.point_fields import FIELD_TYPES, PointCloud
 from optmap_ros.core.voxel_samples import SAMPLES_PER_SCAN, SampleTable, VoxelSample, sample_voxels
 from optmap_ros.store import codec
 from optmap_ros.store.doubts import Doubt, covered_by, doubts_in
@@ -313,6 +314,12 @@ class Catalog:
         return str(frame_of(unmoved[0].meta) or "map") if unmoved else "map"
 
     @property
+    def field_names(self) -> list[str]:
+        """Those that any scan has, or once had."""
+        held = {name for source in self.sources for name in source.meta.get("fields", ())}
+        return [name for name in FIELD_TYPES if name in held]
+
+    @property
     def weights_identities(self) -> set[str]:
         return {source.meta["weights"] for source in self.sources if source.last_id}
 
@@ -354,3 +361,7 @@ class Catalog:
     def points(self, row: int) -> Array:
         """One scan's x y z intensity in the sensor frame."""
         return codec.decode(self.block(row))
+
+    def cloud(self, row: int) -> PointCloud:
+        """`points`, with their fields."""
+        return codec.decode_cloud(self.block(row))

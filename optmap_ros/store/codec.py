@@ -8,12 +8,15 @@ import zstandard
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.compiled import njit
+from optmap_ros.core.point_fields import PointCloud
+from optmap_ros.store.field_codec import decode_fields, encode_fields
 
 STEPS_PER_METRE = 350  # A point moves by at most 2.48 mm.
 _HEADER = np.dtype([("points", "<u4"), ("far", "<u4"), ("low", "<f4"), ("step", "<f4")])
 _FAR = np.dtype([("index", "<u4"), ("turns", "i1", 3)])
 _TURN = 65536 / STEPS_PER_METRE  # Metres after which a 16-bit coordinate wraps round.
-_COMPRESSED = 1 << 24  # In the header's `points`.
+_COMPRESSED = 1 << 24  # In the header's `points`, as are the next.
+_FIELD_BITS = {"rgb": 1 << 25, "label": 1 << 26}
 _INTENSITY_STEPS = (1.0, 1 / 100, 1 / 255)  # Whole numbers, and what files scale them by.
 _LOW_BITS = 0x7FFF_7FFF_7FFF_7FFF
 _CHUNK = 1024  # Points that stay in the first cache between two steps of decoding.
@@ -105,7 +108,9 @@ def _split(records: Array, planes: Array) -> None:
                 plane[i] = source[8 * i]
 
 
-def encode(points: Array) -> Encoded:
+def encode(scan: Array | PointCloud) -> Encoded:
+    points, fields = (scan.points, scan.fields) if isinstance(scan, PointCloud) else (scan, {})
+    assert all(len(values) == len(points) for values in fields.values())
     low, step = _intensity_scale(np.ascontiguousarray(points[:, 3]))
     records = np.empty((1 + len(points), 4), np.int16)
     records[0] = 0
@@ -113,7 +118,8 @@ def encode(points: Array) -> Encoded:
     indices, turns = _far_points(points if has_far else points[:0])
     far = np.empty(len(indices), _FAR)
     far["index"], far["turns"] = indices, turns
-    header = np.array([(_COMPRESSED | len(points), len(far), low, step)], _HEADER)
+    layout = _COMPRESSED + sum(_FIELD_BITS[name] for name in fields)
+    header = np.array([(layout | len(points), len(far), low, step)], _HEADER)
     _split(records.reshape(-1), planes := _workspace.planes(len(points)))
     frame, parts = _workspace.compressor.compressobj(planes.size), [header.tobytes()]
     for plane in planes:  # A block each, as they differ in which bytes are common.
@@ -121,7 +127,11 @@ def encode(points: Array) -> Encoded:
     stored, scale = np.empty((len(points), 4), np.float32), header[0].item()[2:]
     _restore(records[1:].reshape(-1), _scaled(np.eye(4)), *scale, stored.reshape(-1))
     _restore_far(far, np.eye(4), stored)
-    return Encoded(bytearray().join([*parts, frame.flush(), far.tobytes()]), stored)
+    parts += [frame.flush(), far.tobytes()]
+    if fields:
+        parts.append(encode_fields(fields, _workspace.compressor))
+        parts.append(len(parts[-1]).to_bytes(4, "little"))
+    return Encoded(bytearray().join(parts), stored)
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
@@ -179,6 +189,7 @@ def _restore_far(far: Array, pose: Array, out: Array) -> None:
 def decode_into(block: Array, pose: Array, out: Array) -> None:
     """Decode and transform in one pass. `out` is contiguous float32, a row for each point."""
     count, far, *scale = block[: _HEADER.itemsize].view(_HEADER)[0].item()
+    block = block[: _fields_start(block)] if count >= 2 * _COMPRESSED else block
     end = len(block) - far * _FAR.itemsize
     body = block[_HEADER.itemsize : end]
     if count & _COMPRESSED:
@@ -198,6 +209,22 @@ def count_in(block: Array | bytearray) -> int:
     return _count_field(block) % _COMPRESSED
 
 
+def field_names(block: Array | bytearray) -> list[str]:
+    layout = _count_field(block)
+    return [name for name, bit in _FIELD_BITS.items() if layout & bit]
+
+
+def _fields_start(block: Array) -> int:
+    return len(block) - 4 - int.from_bytes(bytes(block[-4:]), "little")
+
+
+def fields_in(block: Array) -> dict[str, Array]:
+    if not (names := field_names(block)):
+        return {}
+    frame = block[_fields_start(block) : -4]
+    return decode_fields(frame, names, count_in(block), _workspace.decompressor)
+
+
 def is_compressed(block: Array) -> bool:
     return _count_field(block) >= _COMPRESSED
 
@@ -207,3 +234,7 @@ def decode(block: Array) -> Array:
     points = np.empty((count_in(block), 4), np.float32)
     decode_into(block, np.eye(4), points)
     return points
+
+
+def decode_cloud(block: Array) -> PointCloud:
+    return PointCloud(decode(block), fields_in(block))

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.point_fields import PointCloud
 from optmap_ros.store import codec
 from optmap_ros.store.index import pack_pose
 from optmap_ros.store.point_files import Location, read_block, segment_path
@@ -13,7 +14,7 @@ from optmap_ros.store.writer import StoreWriter
 _LOCATION = "segment = ?, start = ?, length = ?, checksum = ?"
 
 
-def replace_points(writer: StoreWriter, scan: int, points: Array) -> None:
+def replace_points(writer: StoreWriter, scan: int, points: Array | PointCloud) -> None:
     location = writer.add_block(codec.encode(points).block)
     query = f"UPDATE scans SET points = ?, {_LOCATION}, stale = 1 WHERE id = ?"
     writer.index.execute(query, (len(points), *location, scan))

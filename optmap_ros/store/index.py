@@ -15,7 +15,8 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_WITHOUT_FIELDS = 2  # A store keeps this format, which earlier releases open, until it has any.
 INDEX_FILE = "index.sqlite3"
 _APPLICATION_ID = int.from_bytes(b"OptM", "big")
 _SCANS = """CREATE TABLE scans (
@@ -30,7 +31,7 @@ CREATE INDEX stale_scans ON scans (id) WHERE stale;
 """
 _SCHEMA = f"""BEGIN;
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
+PRAGMA user_version = {_WITHOUT_FIELDS};
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 {_SCANS}
 CREATE TABLE descriptors (id INTEGER PRIMARY KEY, descriptor BLOB NOT NULL);
@@ -104,6 +105,12 @@ def migrate(index: sqlite3.Connection) -> None:
             INSERT INTO scans SELECT *, {rig_columns(index)} FROM old; DROP TABLE old;
             DELETE FROM meta WHERE key = 'mount'; PRAGMA user_version = 2; COMMIT;"""
         )
+
+
+def allow_fields(index: sqlite3.Connection) -> None:
+    """Within the transaction that first names a block with fields."""
+    if format_of(index) == _WITHOUT_FIELDS:
+        index.execute("PRAGMA user_version = 3")
 
 
 def require_index(store: Path) -> Path:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.point_fields import PointCloud
 from optmap_ros.core.voxel_samples import VoxelSample, sample_voxels
 from optmap_ros.store import codec
 
@@ -20,7 +21,7 @@ class PackedScan(NamedTuple):
 class ScanRecord(NamedTuple):
     stamp: int
     odometry: Array
-    points: Array | PackedScan | None  # None keeps the scan's place in the run but not its content.
+    points: Array | PointCloud | PackedScan | None  # None keeps only the scan's place in the run.
     descriptor: Array
     step: float
     weight: float
@@ -29,7 +30,7 @@ class ScanRecord(NamedTuple):
     mount: Array = np.eye(4)  # The extrinsic: the sensor on the body.
 
 
-def pack(points: Array | PackedScan, pose: Array) -> PackedScan:
+def pack(points: Array | PointCloud | PackedScan, pose: Array) -> PackedScan:
     """With the voxel sample under that pose. What has been done ahead is not done again."""
     if not isinstance(points, PackedScan):
         block, stored = codec.encode(points)

@@ -11,6 +11,7 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import DamagedScanError, OptMapError
 from optmap_ros.core.geometry import invert
+from optmap_ros.core.point_fields import FIELD_TYPES, PointCloud
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.trajectory import Trajectory
 from optmap_ros.core.voxel_samples import VoxelSample, sample_voxels
@@ -20,6 +21,7 @@ from optmap_ros.store.doubts import UNCHECKED, Doubt, doubts_in, with_doubt
 from optmap_ros.store.folder import ensure_store, lock
 from optmap_ros.store.index import (
     INDEX_FILE,
+    allow_fields,
     connect,
     migrate,
     newest_id,
@@ -86,6 +88,8 @@ class StoreWriter:
                 for key in self._committed_meta.keys() - self.meta.keys():
                     self.index.execute("DELETE FROM meta WHERE key = ?", (key,))
                 write_meta(self.index, self.meta)
+                if "fields" in self.meta:
+                    allow_fields(self.index)
         except BaseException:
             self.meta.clear()
             self.meta.update(before)
@@ -192,7 +196,7 @@ class StoreWriter:
             assert sample is not None
             with naming_failures(self.folder):
                 self.bytes += len(block) * (not self.has_hole_for(len(block)))
-                content = (codec.count_in(block), *self._points.append(block))
+                content = (codec.count_in(block), *self.add_block(block))
             self.bytes += sample.hashes.nbytes + scan.descriptor.nbytes
         row = (
             *(scan.stamp, pack_pose(scan.odometry), pack_pose(pose), pack_pose(pose)),
@@ -204,8 +208,11 @@ class StoreWriter:
             self.meta["sensors"] = [*names[:sensor], scan.sensor, *names[sensor + 1 :]]
 
     def add_block(self, block: bytearray) -> Location:
-        """For a row that the same transaction changes."""
-        return self._points.append(block)
+        """For a row that the next transaction, or the present one, names it in."""
+        location = self._points.append(block)
+        if names := {*self.meta.get("fields", ()), *codec.field_names(block)}:
+            self.meta["fields"] = [name for name in FIELD_TYPES if name in names]
+        return location
 
     def begin_segment(self) -> None:
         self._points.begin_segment()
@@ -213,7 +220,7 @@ class StoreWriter:
     def sync_points(self) -> None:
         self._points.sync()
 
-    def repair(self, stamp: int, sensor: str, points: Array) -> bool:
+    def repair(self, stamp: int, sensor: str, points: Array | PointCloud) -> bool:
         """Replace the points of a committed scan if they are damaged. Returns whether they were."""
         found = self.index.execute(
             "SELECT id, segment, start, length, checksum FROM scans "
@@ -230,7 +237,7 @@ class StoreWriter:
             if (len(block), checksum_of(block)) == (location.length, location.checksum):
                 self._points.write_at(location.segment, location.start, block)
             else:  # Another release or other filters made it.
-                location = self._points.append(block)
+                location = self.add_block(block)
             self._points.sync()
             self.index.execute(
                 "UPDATE scans SET points = ?, segment = ?, start = ?, length = ?, checksum = ?, "

@@ -11,6 +11,7 @@ from optmap_ros.core.errors import OptMapError, RejectedScanError
 from optmap_ros.core.settings import IngestSettings
 from optmap_ros.core.stamps import SAME_INSTANT, SECOND
 from optmap_ros.sources.columns import xyzi
+from optmap_ros.sources.field_columns import dropped_names, kept_fields
 from optmap_ros.sources.folders.association import (
     Association,
     Scans,
@@ -44,7 +45,8 @@ def _sweep(read: FieldReader, file: Path, stamp: int) -> Sweep:
     except OptMapError as error:
         raise RejectedScanError("unreadable", str(error)) from error
     times = next((values for name, values in fields.items() if name.lower() in TIME_NAMES), None)
-    return Sweep(xyzi(fields), None if times is None else sweep_times(times, stamp))
+    times, (kept, used) = None if times is None else sweep_times(times, stamp), kept_fields(fields)
+    return Sweep(xyzi(fields), times, kept, dropped_names(fields, used))
 
 
 def _lost_precision(sweep: Sweep) -> float:

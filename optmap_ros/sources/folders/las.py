@@ -10,7 +10,8 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.sources.text_files import read_bytes
 
-_NAMES = {"x": "x", "y": "y", "z": "z", "intensity": "intensity", "gps_time": "time"}
+_COLOUR = ("red", "green", "blue")
+_NAMES = ("x", "y", "z", "intensity", "gps_time", "classification", *_COLOUR)
 _CHUNK = 50_000  # Points, so that a header's count alone takes no memory.
 
 
@@ -36,15 +37,22 @@ def _fields(content: bytes) -> dict[str, Array]:
         io.BytesIO(content), laz_backend=laspy.LazBackend.Lazrs, read_evlrs=False
     ) as las:
         held = {"x", "y", "z", *las.header.point_format.dimension_names}
-        parts: dict[str, list[Array]] = {name: [np.empty(0)] for name in _NAMES if name in held}
+        names = [*(n for n in _NAMES if n in held), *las.header.point_format.extra_dimension_names]
+        parts: dict[str, list[Array]] = {name: [np.empty(0)] for name in names}
         for chunk in las.chunk_iterator(_CHUNK):
             if not len(chunk):
                 break
             for name, values in parts.items():
-                values.append(np.array(getattr(chunk, name), np.float64))
+                values.append(np.array(chunk[name], np.float64).reshape(len(chunk), -1)[:, 0])
         if sum(map(len, parts["x"])) != las.header.point_count:
             raise ValueError(f"it is cut short of its {las.header.point_count} points")
-    return {_NAMES[name]: np.concatenate(values) for name, values in parts.items()}
+    fields = {name.replace("gps_", ""): np.concatenate(values) for name, values in parts.items()}
+    # A point format has these whether or not they are used, and only we write `label` beside one.
+    for group in (_COLOUR, ("classification",)):
+        is_used = any(fields[name].any() for name in group if name in fields)
+        if not is_used or ("label" in fields and group is not _COLOUR):
+            fields = {name: values for name, values in fields.items() if name not in group}
+    return fields
 
 
 def read_las(path: Path) -> dict[str, Array]:

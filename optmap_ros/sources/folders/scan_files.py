@@ -18,6 +18,7 @@ from optmap_ros.sources.folders.bin_layouts import KITTI, bin_layout
 from optmap_ros.sources.folders.las import read_las
 from optmap_ros.sources.folders.ply import read_ply
 from optmap_ros.sources.pcd import read_pcd
+from optmap_ros.sources.text_files import read_bytes
 
 FieldReader = Callable[[Path], dict[str, Array]]
 
@@ -39,6 +40,17 @@ def a_few(files: list[Path], count: int = 7) -> list[Path]:
     return list(spread(np.array(files, object), count))
 
 
+def _with_labels(fields: dict[str, Array], scan: Path) -> dict[str, Array]:
+    """SemanticKITTI's: a uint32 a point, of which the low half is the class."""
+    file = scan.absolute().parent.parent / "labels" / f"{scan.stem}.label"
+    if "label" in fields or "x" not in fields or not os.path.isfile(file):
+        return fields
+    if len(content := read_bytes(file)) != 4 * len(fields["x"]):
+        return {**fields, "label (its file does not have 4 bytes a point)": np.empty(0)}
+    classes, instances = np.frombuffer(content, "<u2").reshape(-1, 2).T
+    return {**fields, "label": classes} | ({"instance": instances} if instances.any() else {})
+
+
 def field_reader(files: list[Path], notes: list[str]) -> FieldReader:
     """For the scans of one run, whose .bin files share a layout."""
     bins = a_few([file for file in files if file.suffix.lower() == ".bin"] or files)
@@ -47,7 +59,7 @@ def field_reader(files: list[Path], notes: list[str]) -> FieldReader:
         layout = bin_layout([file for file in bins if os.access(file, os.R_OK)] or bins)
     if layout != KITTI:
         notes.append(f"the .bin layout is not KITTI's, but {layout.name} a point")
-    return lambda file: _READERS.get(file.suffix.lower(), layout.read)(file)
+    return lambda file: _with_labels(_READERS.get(file.suffix.lower(), layout.read)(file), file)
 
 
 def read_scan(path: Path) -> Array:

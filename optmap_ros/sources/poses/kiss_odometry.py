@@ -39,7 +39,8 @@ class KissOdometry:
                 raise OptMapError("--odometry takes the clouds of one sensor")
             try:
                 sweep = cloud.read()
-                points, times = measured_sweep(*sweep)
+                measured, times = measured_sweep(sweep.points, sweep.times, {})
+                points = measured.points
                 if times is not None and are_raw():
                     points = self._deskewed(points, times, cloud.stamp)
                 pose = self.register(points)
