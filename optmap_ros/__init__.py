@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from optmap_ros.recording.recording import Recording
     from optmap_ros.site.merging import merge
     from optmap_ros.site.report import Merge
+    from optmap_ros.store.scans import Scans, StoredScan, read_scans
     from optmap_ros.store.summary import StoreInfo, info, verify
 
 __version__ = "0.1.0"
@@ -40,7 +41,9 @@ __all__ = [
     "Query",
     "Recording",
     "RejectedScanError",
+    "Scans",
     "StoreInfo",
+    "StoredScan",
     "Track",
     "UnpackedMap",
     "align",
@@ -53,6 +56,7 @@ __all__ = [
     "locate",
     "merge",
     "optimize",
+    "read_scans",
     "redescribe",
     "track",
     "unpack",
@@ -79,6 +83,7 @@ _HOMES = {
     "places.locating": ("Locations", "locate"),
     "site.merging": ("merge",),
     "site.report": ("Merge",),
+    "store.scans": ("Scans", "StoredScan", "read_scans"),
     "store.summary": ("StoreInfo", "info", "verify"),
 }
 

@@ -21,7 +21,12 @@ from optmap_ros.cli.options import (
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import require_unused_folder, user_path
 from optmap_ros.core.progress import progress_bar
-from optmap_ros.core.settings import METHOD_NAMES, MapSettings
+from optmap_ros.core.settings import METHOD_NAMES, MapSettings, ServerSettings
+
+_METHODS = (
+    "How the k scans are chosen: optmap (the default) for the most varied views, coverage for the "
+    "most surface, or localization to localise along the whole route. docs/method.md has the rest."
+)
 
 
 def _placements(stores: tuple[Path, ...], transforms: tuple[tuple[Path, str], ...]) -> list[Any]:
@@ -55,7 +60,7 @@ def _format(output: Path | None, tiles: float | None) -> str:
 @click.option("-k", default=0, help="How many scans. Left out: as few as localise the whole route.")
 @click.option("--max-bytes", default=0, help="In place of k: the best map of at most this size.")
 @click.option("--min-coverage", default=0.0, help="In place of k: the share to cover, up to 1.")
-@click.option("--method", default=METHOD_NAMES[0], help=", ".join(METHOD_NAMES) + ".")
+@click.option("--method", default=METHOD_NAMES[0], metavar="NAME", help=_METHODS)
 @place_options
 @numbers("--window", "windows", "T0 T1", "In the scans' seconds; may be repeated.", multiple=True)
 @numbers(
@@ -80,6 +85,7 @@ def _format(output: Path | None, tiles: float | None) -> str:
 @click.option(
     "-o", "--output", type=PATH, help="Save the map: .pcd, .ply, .las, .laz, .omap or .yaml."
 )
+@setting_options("crs", of=ServerSettings)
 @click.option("--tiles", type=float, metavar="METRES", help="Make -o a folder of Autoware's tiles.")
 @click.option("--save-poses", type=PATH, help="Save the chosen poses (TUM).")
 @click.option("--save-scans", type=PATH, help="Save the chosen scans, one a file, in a new folder.")
@@ -101,9 +107,11 @@ def command(
 ) -> None:
     """Choose the best scans of one or more stores, and merge them into a map."""
     from optmap_ros.distillation.distiller import distill
+    from optmap_ros.outputs.formats import check_crs_format
 
     check_outputs(None, preview)
     query["format"] = _format(output, tiles)
+    check_crs_format(query["crs"], query["format"])
     for folder in filter(None, (save_scans, export)):
         require_unused_folder(user_path(folder))
     result = distill(

@@ -1,6 +1,6 @@
 """Colours and labels, which go with the points that they belong to."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,9 +11,9 @@ PointFields = Mapping[str, Array]  # By name, with a row for each point.
 FIELD_TYPES = {"rgb": np.dtype(("u1", 3)), "label": np.dtype("<u4")}
 
 
-def blank_fields(names: Iterable[str], count: int) -> dict[str, Array]:
+def blank_fields(names: Collection[str], count: int) -> dict[str, Array]:
     """Black, and label 0: what a point takes that has none."""
-    return {name: np.zeros(count, kind) for name, kind in FIELD_TYPES.items() if name in [*names]}
+    return {name: np.zeros(count, kind) for name, kind in FIELD_TYPES.items() if name in names}
 
 
 def rows_of(fields: PointFields, rows: Array) -> dict[str, Array]:
@@ -21,8 +21,8 @@ def rows_of(fields: PointFields, rows: Array) -> dict[str, Array]:
     return {name: values[rows] for name, values in fields.items()}
 
 
-def in_words(names: Iterable[str]) -> str:
-    return " and ".join({"rgb": "colours", "label": "labels"}[name] for name in names)
+def in_words(name: str) -> str:
+    return {"rgb": "colours", "label": "labels"}[name]
 
 
 @dataclass(frozen=True, eq=False)

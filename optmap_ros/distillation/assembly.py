@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import psutil
@@ -11,14 +11,16 @@ import psutil
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import DamagedScanError, OptMapError
 from optmap_ros.core.limits import MAX_MAP_POINTS, MAX_POINTS_READ
+from optmap_ros.core.point_fields import PointCloud, PointFields, joined_fields
 from optmap_ros.core.progress import Progress, silently
-from optmap_ros.core.voxel_grid import VoxelGrid
+from optmap_ros.core.voxel_fields import CloudGrid
 from optmap_ros.store import codec
 from optmap_ros.store.catalog import Catalog
 
 THREADS = min(8, os.cpu_count() or 1)
 _BATCH_POINTS = 4_000_000
 _PEAK_BYTES_PER_POINT = 80  # Publishing makes four copies of a map; voxelising needs as much.
+_PEAK_BYTES_PER_FIELD = 30
 _FLOAT32_REACH = 16_384.0  # Metres within which float32 rounds by half a millimetre or less.
 
 
@@ -45,12 +47,17 @@ def in_box(cloud: Array, box: Sequence[float] | Array | None, origin: Array) -> 
 
 
 def load_scans(
-    catalog: Catalog, rows: Array, origin: Array, progress: Progress = silently
-) -> Array:
-    """The scans' points under their poses, each decoded straight into its place in the output."""
+    catalog: Catalog,
+    rows: Array,
+    origin: Array,
+    progress: Progress = silently,
+    with_fields: bool = False,
+) -> tuple[Array, list[PointFields]]:
+    """The scans' points under their poses, decoded straight into place; and each scan's fields."""
     ends = np.cumsum(catalog.counts[rows])
     starts, poses = ends - catalog.counts[rows], shifted(catalog.poses[rows], origin)
     cloud = np.empty((ends[-1], 4), np.float32)
+    fields: list[PointFields] = [{}] * len(rows)
     damage: list[DamagedScanError] = []
 
     def load(share: Array) -> None:
@@ -59,6 +66,8 @@ def load_scans(
             try:
                 block = catalog.block(rows[i], scratch)
                 codec.decode_into(block, poses[i], cloud[starts[i] : ends[i]])
+                if with_fields:
+                    fields[i] = codec.fields_in(block)
             except DamagedScanError as error:
                 damage.append(error)
 
@@ -72,7 +81,7 @@ def load_scans(
         threads.shutdown(cancel_futures=True)
     if damage:
         raise DamagedScanError([row for error in damage for row in error.rows], str(damage[0]))
-    return cloud
+    return cloud, fields
 
 
 @dataclass(frozen=True)
@@ -86,10 +95,15 @@ class Assembler:
     max_points: int = MAX_MAP_POINTS
     dropped: Mapping[int, Array] = field(default_factory=dict)  # By row: which points to leave out.
     erased: Array = field(default_factory=lambda: np.empty((0, 6)))  # Boxes, as `crop` is.
+    with_fields: bool = False
 
     @property
     def filters(self) -> bool:
         return bool(self.voxel_size or self.dropped) or self.cuts
+
+    @property
+    def field_names(self) -> list[str]:
+        return self.catalog.field_names if self.with_fields else []
 
     @property
     def cuts(self) -> bool:
@@ -103,34 +117,58 @@ class Assembler:
         return inside
 
     def assemble(self, rows: Array, progress: Progress = silently) -> Array:
-        limit = min(self.max_points, psutil.virtual_memory().available // _PEAK_BYTES_PER_POINT)
+        return self.cloud(rows, progress).points
+
+    def cloud(self, rows: Array, progress: Progress = silently) -> PointCloud:
+        each = _PEAK_BYTES_PER_POINT + _PEAK_BYTES_PER_FIELD * len(self.field_names)
+        limit = min(self.max_points, psutil.virtual_memory().available // each)
         total = int(self.catalog.counts[rows].sum())
         if not self.filters:
             self._require_within(total, limit)
-            return load_scans(self.catalog, rows, self.origin, progress)
+            points, fields = load_scans(
+                self.catalog, rows, self.origin, progress, bool(self.field_names)
+            )
+            return PointCloud(points, joined_fields(fields, self.catalog.counts[rows].tolist()))
         if total > MAX_POINTS_READ:
             raise OptMapError(
                 f"the scans hold {total:,} points, above the limit of {MAX_POINTS_READ:,} "
                 "that one map may read; ask for a smaller k"
             )
-        grid, parts = VoxelGrid(self.voxel_size), []
-        for batch in self.batches(rows, progress):
+        grid, parts = CloudGrid(self.voxel_size), []
+        for batch in self._parts(rows, progress):
             if self.voxel_size:
                 grid.add(batch)
             else:
                 parts.append(batch)
             self._require_within(len(grid) + sum(map(len, parts)), limit)
-        return grid.points() if self.voxel_size else np.concatenate(parts)
+        if self.voxel_size:
+            return grid.cloud()
+        joined = joined_fields([part.fields for part in parts], list(map(len, parts)))
+        return PointCloud(np.concatenate([part.points for part in parts]), joined)
 
     def batches(self, rows: Array, progress: Progress = silently) -> Iterator[Array]:
         """The points that are kept, a few scans at a time."""
+        return (part.points for part in replace(self, with_fields=False)._parts(rows, progress))
+
+    def _parts(self, rows: Array, progress: Progress) -> Iterator[PointCloud]:
+        """Scans with fields come one at a time, as they may differ in which they have."""
         batch_of = np.cumsum(self.catalog.counts[rows]) // _BATCH_POINTS
         batches = np.split(rows, np.flatnonzero(np.diff(batch_of)) + 1)
         for batch in progress(batches, len(batches), "Merging scans"):
-            cloud = load_scans(self.catalog, batch, self.origin)
-            if self.dropped:
-                cloud = cloud.compress(self._not_dropped(batch), axis=0)
-            yield cloud.compress(self.kept(cloud), axis=0) if self.cuts else cloud
+            points, fields = load_scans(
+                self.catalog, batch, self.origin, with_fields=bool(self.field_names)
+            )
+            if not any(fields):
+                yield self._filtered(PointCloud(points), batch)
+                continue
+            scans = np.split(points, np.cumsum(self.catalog.counts[batch])[:-1])
+            for i, scan in enumerate(map(PointCloud, scans, fields)):
+                yield self._filtered(scan, batch[i : i + 1])
+
+    def _filtered(self, cloud: PointCloud, rows: Array) -> PointCloud:
+        if self.dropped:
+            cloud = cloud.compress(self._not_dropped(rows))
+        return cloud.compress(self.kept(cloud.points)) if self.cuts else cloud
 
     def _not_dropped(self, rows: Array) -> Array:
         counts = self.catalog.counts[rows]

@@ -8,6 +8,7 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.limits import MIN_VOXEL_SIZE
+from optmap_ros.core.point_fields import blank_fields
 from optmap_ros.core.progress import Progress
 from optmap_ros.core.voxel_grid import VoxelGrid
 from optmap_ros.distillation.assembly import Assembler
@@ -15,11 +16,11 @@ from optmap_ros.distillation.query import Query
 from optmap_ros.distillation.resolution import (
     COARSEST,
     SIZE_POWER,
-    bytes_by_doubling,
+    FileKind,
     finest_allowed,
     packed_over_rough,
-    plain_bytes,
 )
+from optmap_ros.outputs import las
 from optmap_ros.select.problem import Problem
 
 _CANDIDATES = 8192
@@ -88,6 +89,8 @@ class _Survey:
         self._assembler, self._query = assembler, query
         self._finest = self._cell = self.voxel_size = max(query.voxel_size, MIN_VOXEL_SIZE)
         self._grid = VoxelGrid(self._cell)
+        fields = blank_fields(assembler.field_names, 0)
+        self._kind = FileKind(query.format, assembler.catalog.frame, fields=fields)
         self._known = 0  # Voxels, when the round began.
         self.rows: list[int] = []
         self.merge = _RunningMerge(self._cell) if merges else None
@@ -114,10 +117,9 @@ class _Survey:
         return added
 
     def _coarsen(self) -> None:
-        cloud, frame = self._grid.points(), self._assembler.catalog.frame
-        budget, cell = self._query.max_bytes, self._cell
+        cloud, budget, cell = self._grid.points(), self._query.max_bytes, self._cell
         cell *= 2 ** max(math.ceil(math.log2(finest_allowed(cloud, 0) / cell)), 0)
-        sizes = bytes_by_doubling(cloud, self._query.format, frame, cell)
+        sizes = self._kind.bytes_by_doubling(cloud, cell)
         while len(sizes) > 2 and sizes[1] > budget and cell < COARSEST:
             cell, sizes = 2 * cell, sizes[1:]
         excess, fall = math.log(sizes[0] / budget), max(math.log(sizes[0] / sizes[1]), 0.01)
@@ -132,7 +134,7 @@ class _Survey:
 
 def by_coverage(problem: Problem, assembler: Assembler, query: Query) -> Array:
     """The scans that a budget in bytes may read, in order of the coverage that they add."""
-    everything = plain_bytes(int(assembler.catalog.counts[problem.rows].sum()), "las", "")
+    everything = las.BYTES_PER_POINT * int(assembler.catalog.counts[problem.rows].sum())
     pool = problem.rows if everything <= query.max_bytes else problem.pool(_CANDIDATES)
     order = problem.coverage.greedy(pool, min(problem.k, len(pool)))
     return _shortest_reaching(problem, order, query.min_coverage) if query.min_coverage else order

@@ -11,6 +11,7 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import DamagedScanError, OptMapError
 from optmap_ros.core.files import PathLike, user_path
 from optmap_ros.core.limits import MAX_MAP_POINTS
+from optmap_ros.core.point_fields import PointCloud
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.distillation import notes
 from optmap_ros.distillation.assembly import Assembler, origin_for
@@ -19,10 +20,12 @@ from optmap_ros.distillation.distilled_map import DistilledMap
 from optmap_ros.distillation.eligibility import eligible_rows
 from optmap_ros.distillation.export import has_mixed_weights
 from optmap_ros.distillation.fitting import Fitted, ahead_of_fit, fit, may_prune
+from optmap_ros.distillation.georeferencing import on_georeferences, projection_of
 from optmap_ros.distillation.merging import Merged, merge
 from optmap_ros.distillation.occupancy import occupancy_grid
 from optmap_ros.distillation.placement import Transform, on_stores_apart, place_stores
 from optmap_ros.distillation.query import Query
+from optmap_ros.outputs.formats import LAS_FORMATS
 from optmap_ros.store.catalog import Catalog
 from optmap_ros.store.runs import named_run, run_note
 
@@ -101,8 +104,17 @@ class Distiller:
     ) -> DistilledMap:
         rows = eligible_rows(catalog, query)
         origin = origin_for(catalog.trusted_positions)
+        # Before the work, which a crs that cannot be met would waste.
+        is_las = query.format in LAS_FORMATS
+        projection = projection_of(catalog, query.crs) if is_las or query.crs else None
         assembler = Assembler(
-            catalog, origin, query.voxel_size, query.crop, max_points, erased=query.erased_boxes
+            catalog,
+            origin,
+            query.voxel_size,
+            query.crop,
+            max_points,
+            erased=query.erased_boxes,
+            with_fields=not (query.max_bytes and query.format == "omap"),
         )
         choice = choose(assembler, rows, query, progress)
         chosen_at = time.perf_counter()
@@ -112,13 +124,14 @@ class Distiller:
             if cloud is None or may_prune(assembler, choice):
                 merged = merge(merger, choice.rows, query, progress)
             else:
-                merged = Merged(cloud, catalog.poses[choice.rows], [])
-            return merged, fit(merged.points, assembler, query, choice, progress)
+                merged = Merged(PointCloud(cloud), catalog.poses[choice.rows], [])
+            return merged, fit(merged.cloud, assembler, query, choice, projection, progress)
 
         merged, fitted = make(choice.cloud)
         choice = choice._replace(cloud=None)  # The map keeps `make`, and so `choice`.
-        return DistilledMap(
-            points=fitted.points,
+        result = DistilledMap(
+            points=fitted.cloud.points,
+            fields=fitted.cloud.fields,
             origin=origin,
             method=choice.method,
             value=choice.value,
@@ -128,6 +141,7 @@ class Distiller:
             notes=[
                 *notes.on_the_query(query, len(rows), choice),
                 *notes.on_the_stores(catalog, origin),
+                *notes.on_fields(catalog, choice.rows, list(fitted.cloud.fields)),
                 *self.run_notes,
                 *(link.headline for link in self._links),
                 *merged.notes,
@@ -136,6 +150,7 @@ class Distiller:
             warnings=[
                 *(text for link in self._links for text in link.warnings),
                 *on_stores_apart(catalog, origin),
+                *on_georeferences(catalog),
                 *notes.on_suspects(catalog, query, rows, choice.rows),
             ],
             _catalog=catalog,
@@ -145,11 +160,13 @@ class Distiller:
             _query=query,
             _packed=fitted.packed,
             _distill=partial(self.distill, max_points=max_points, progress=progress),
-            _make_points=lambda: make()[1].points,
+            _make_points=lambda: make()[1].cloud.points,
             _make_grid=partial(occupancy_grid, assembler, rows, query, progress),
             _progress=progress,
             _stretch=choice.worst_stretch,
         )
+        result._note_format(query.format, result.fields, projection)
+        return result
 
 
 def _find_damage(catalog: Catalog, rows: Array, progress: Progress) -> None:

@@ -9,6 +9,7 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.files import new_folder
 from optmap_ros.core.progress import Progress
 from optmap_ros.descriptor.weights import included_weights
+from optmap_ros.distillation.georeferencing import georeference_of_map
 from optmap_ros.select.problem import GroundSet
 from optmap_ros.store.catalog import Catalog
 from optmap_ros.store.doubts import Doubt
@@ -45,6 +46,8 @@ def export_store(
     scans = zip(rows.tolist(), poses, descriptors, weights.tolist(), strict=True)
     with new_folder(folder) as unfinished, closing(StoreWriter(unfinished)) as writer:
         writer.meta.update(frame=catalog.frame, weights=identity)
+        if georeference := georeference_of_map(catalog):
+            writer.meta["georeference"] = georeference.to_json()
         for row, pose, descriptor, weight in progress(scans, len(rows), "Exporting"):
             scan = catalog.record(row)._replace(
                 odometry=pose, descriptor=descriptor, step=weight, weight=weight, reduced=True

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.limits import MAX_MAP_POINTS, MIN_VOXEL_SIZE
+from optmap_ros.core.point_fields import PointCloud
 from optmap_ros.core.progress import Progress
 from optmap_ros.distillation.assembly import Assembler
 from optmap_ros.distillation.budgets import FEW_POINTS
@@ -15,31 +16,32 @@ from optmap_ros.distillation.choice import Choice
 from optmap_ros.distillation.packed_fitting import pack_evenly, pack_pruned
 from optmap_ros.distillation.pruning import PATCH
 from optmap_ros.distillation.query import Query
-from optmap_ros.distillation.resolution import Budget, finest_allowed, plain_bytes
+from optmap_ros.distillation.resolution import Budget, FileKind, finest_allowed
 from optmap_ros.distillation.thinning import one_a_voxel
 from optmap_ros.outputs.las import write_las
 from optmap_ros.outputs.omap.packing import pack
+from optmap_ros.outputs.projection import Projection
 
 
 class Fitted(NamedTuple):
-    points: Array
+    cloud: PointCloud
     notes: list[str]
     packed: bytes = b""
 
 
-def _plain(points: Array, budget: Budget) -> Fitted:
-    def exact_bytes(cloud: Array) -> int:
-        if budget.format != "laz":
-            return plain_bytes(len(cloud), budget.format, budget.frame)
-        write_las(stream := io.BytesIO(), cloud, budget.origin, compressed=True)
+def _plain(whole: PointCloud, budget: Budget) -> Fitted:
+    def exact_bytes(cloud: PointCloud) -> int:
+        if budget.kind.format != "laz":
+            return budget.kind.plain_bytes(len(cloud))
+        write_las(stream := io.BytesIO(), cloud, budget.origin, True, budget.kind.projection)
         return len(stream.getbuffer())
 
-    may_fit = plain_bytes(len(points), budget.format, budget.frame) <= 3 * budget.max_bytes
-    if may_fit and exact_bytes(points) <= budget.max_bytes:
-        return Fitted(points, [])
-    thinned = cache(partial(one_a_voxel, points))
+    may_fit = budget.kind.plain_bytes(len(whole)) <= 3 * budget.max_bytes
+    if may_fit and exact_bytes(whole) <= budget.max_bytes:
+        return Fitted(whole, [])
+    thinned = cache(partial(one_a_voxel, whole))
     size = budget.search(
-        partial(budget.rough_bytes, points), lambda size: exact_bytes(thinned(size))
+        partial(budget.rough_bytes, whole.points), lambda size: exact_bytes(thinned(size))
     )
     return Fitted(thinned(size), [f"thinned to a point in each {size:.3g} m voxel for max_bytes"])
 
@@ -49,7 +51,9 @@ def _packed(points: Array, budget: Budget, prunes: bool) -> Fitted:
     packed = pruned or pack_evenly(points, budget)
     note = f"packed into {len(packed.data):,} bytes, in voxels of {packed.header.voxel_size:.3g} m"
     return Fitted(
-        packed.points(), [note + ", with crowded places thinned" * bool(pruned)], packed.data
+        PointCloud(packed.points()),
+        [note + ", with crowded places thinned" * bool(pruned)],
+        packed.data,
     )
 
 
@@ -73,24 +77,30 @@ def ahead_of_fit(assembler: Assembler, query: Query, choice: Choice) -> Assemble
 
 
 def fit(
-    points: Array, assembler: Assembler, query: Query, choice: Choice, progress: Progress
+    cloud: PointCloud,
+    assembler: Assembler,
+    query: Query,
+    choice: Choice,
+    projection: Projection | None,
+    progress: Progress,
 ) -> Fitted:
     origin, frame, voxel_size = assembler.origin, assembler.catalog.frame, choice.voxel_size
     if not query.max_bytes:
         if query.format != "omap":
-            return Fitted(points, [])
-        packed = pack(points, voxel_size, origin, frame, progress=progress).data
+            return Fitted(cloud, [])
+        packed = pack(cloud.points, voxel_size, origin, frame, progress=progress).data
         note = f"packed into {len(packed):,} bytes, in voxels of {voxel_size:g} m"
-        return Fitted(points, [note], packed)
-    finest = finest_allowed(points, query.voxel_size)
-    budget = Budget(query.max_bytes, query.format, origin, frame, voxel_size, finest, progress)
+        return Fitted(cloud, [note], packed)
+    finest = finest_allowed(cloud.points, query.voxel_size)
+    kind = FileKind(query.format, frame, projection, cloud.fields)
+    budget = Budget(query.max_bytes, kind, origin, voxel_size, finest, progress)
     if query.format == "omap":
-        fitted = _packed(points, budget, may_prune(assembler, choice))
+        fitted = _packed(cloud.points, budget, may_prune(assembler, choice))
     else:
-        fitted = _plain(points, budget)
-    if len(fitted.points) > assembler.max_points:
+        fitted = _plain(cloud, budget)
+    if len(fitted.cloud) > assembler.max_points:
         raise OptMapError(
-            f"the map would hold {len(fitted.points):,} points, above the limit of "
+            f"the map would hold {len(fitted.cloud):,} points, above the limit of "
             f"{assembler.max_points:,}; ask for a smaller max_bytes"
         )
     return fitted

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.point_fields import PointCloud
 from optmap_ros.core.progress import Progress
 from optmap_ros.core.settings import MapSettings
 from optmap_ros.distillation.assembly import Assembler
@@ -13,7 +14,7 @@ from optmap_ros.distillation.refinement import refined
 
 
 class Merged(NamedTuple):
-    points: Array
+    cloud: PointCloud
     poses: Array  # Under which each scan was merged, not shifted by the origin.
     notes: list[str]
 
@@ -29,8 +30,8 @@ def merge(assembler: Assembler, rows: Array, settings: MapSettings, progress: Pr
         moving, note = find_moving(stored, rows, progress)
         assembler = replace(assembler, dropped=moving)
         notes.append(note)
-    points = assembler.assemble(rows, progress)
-    if not len(points):
+    cloud = assembler.cloud(rows, progress)
+    if not len(cloud):
         cause = "erase leaves" if len(assembler.erased) else "the crop box holds"
         raise OptMapError(f"{cause} none of the chosen scans' points")
-    return Merged(points, assembler.catalog.poses[rows], notes)
+    return Merged(cloud, assembler.catalog.poses[rows], notes)

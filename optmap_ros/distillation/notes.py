@@ -5,9 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.point_fields import in_words
 from optmap_ros.core.stamps import show
 from optmap_ros.distillation.choice import Choice
 from optmap_ros.distillation.eligibility import rows_within
+from optmap_ros.distillation.georeferencing import georeference_of_map
 from optmap_ros.distillation.query import Query
 from optmap_ros.select.route import Stretch
 from optmap_ros.store.catalog import Catalog
@@ -47,6 +49,21 @@ def on_the_stores(catalog: Catalog, origin: Array) -> Iterator[str]:
         yield f"the frames {', '.join(sorted(map(str, frames)))} were taken to be the same"
     if origin.any():
         yield "points are relative to the origin {:.0f} {:.0f} {:.0f}".format(*origin)
+
+
+def on_fields(catalog: Catalog, chosen: Array, names: list[str]) -> Iterator[str]:
+    """Of the fields that the map has, those that some of its scans lack."""
+    held = [catalog.field_names_of(row) for row in chosen] if names else []
+    for name in names:
+        if lacking := sum(name not in own for own in held):
+            blank = {"rgb": "are black", "label": "have label 0"}[name]
+            yield f"{lacking:,} of the scans have no {in_words(name)}, so their points {blank}"
+
+
+def on_packing(catalog: Catalog) -> Iterator[str]:
+    lost = list(map(in_words, catalog.field_names))
+    if lost := lost + ["georeference"] * bool(georeference_of_map(catalog)):
+        yield f"a packed map holds only voxels, and leaves out the {' and the '.join(lost)}"
 
 
 def on_suspects(catalog: Catalog, query: Query, eligible: Array, chosen: Array) -> list[str]:

@@ -10,6 +10,7 @@ from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.geometry import MAX_COORDINATE
 from optmap_ros.core.progress import Progress
+from optmap_ros.distillation.georeferencing import placed_on_earth
 from optmap_ros.store.catalog import Catalog
 
 if TYPE_CHECKING:
@@ -53,10 +54,11 @@ def place_stores(
         if not (isinstance(transform, str) and transform == "auto")
     }
     if len(given) == len(transforms):
+        given = placed_on_earth(folders, given or dict.fromkeys(range(len(folders))))
         return list(given.values()), []
     from optmap_ros.places.aligning import place_together
 
-    given = given or {0: None}
+    given = placed_on_earth(folders, given or {0: None})
     known = {number: np.eye(4) if pose is None else pose for number, pose in given.items()}
     poses, links = place_together(folders, known, progress)
     return [given.get(number, poses[number]) for number in range(len(folders))], links

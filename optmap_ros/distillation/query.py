@@ -10,6 +10,7 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.georeference import parse_crs
 from optmap_ros.core.limits import MAX_CONSTRAINTS
 from optmap_ros.core.settings import METHOD_NAMES, MapSettings, check_voxel_size
 from optmap_ros.outputs.formats import MAP_FORMATS
@@ -92,6 +93,7 @@ class Query(Region, MapSettings):
     min_coverage: float = 0.0
     seed: int = 0
     format: str = "pcd"  # The suffix of the file whose size `max_bytes` bounds.
+    crs: str = ""  # Of a .las or .laz file, as EPSG:N. Empty: a georeferenced map's UTM zone.
 
     def __post_init__(self) -> None:
         Region.__post_init__(self)
@@ -113,6 +115,8 @@ class Query(Region, MapSettings):
                 f"format must be one of {', '.join(MAP_FORMATS)}, not {self.format!r}"
             )
         check_voxel_size(self.voxel_size)
+        if self.crs:
+            parse_crs(self.crs)
 
     @property
     def has_budget(self) -> bool:

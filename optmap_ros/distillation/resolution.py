@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field
+from functools import cache, cached_property
 
 import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.limits import MIN_VOXEL_SIZE
+from optmap_ros.core.point_fields import PointFields
 from optmap_ros.core.progress import Progress
 from optmap_ros.core.voxel_grid import VoxelGrid
 from optmap_ros.distillation.thinning import some_blocks
-from optmap_ros.outputs import cloud_files, las
+from optmap_ros.outputs.cloud_files import cloud_sizes
+from optmap_ros.outputs.formats import LAS_FORMATS
+from optmap_ros.outputs.las import las_sizes
 from optmap_ros.outputs.omap import packing
+from optmap_ros.outputs.projection import Projection
 
 _TRIES = 12
 _SLACK = 0.03  # The share of a budget that may be left unused.
@@ -25,28 +29,39 @@ _POINTS_TO_PACK = 120_000
 SIZE_POWER = 1.5  # Bytes fall about as the voxel size to this power.
 
 
-def plain_bytes(count: int, format: str, frame: str) -> int:
-    """A bound on the size of that many points. For LAZ it is only a guess."""
-    if format in ("las", "laz"):
-        each = las.BYTES_PER_POINT if format == "las" else _LAZ_BYTES_PER_POINT
-        return las.HEADER_BYTES + each * count
-    return cloud_files.HEADER_BYTES + len(frame.encode()) + cloud_files.BYTES_PER_POINT * count
+@dataclass(frozen=True)
+class FileKind:
+    """What the size of a map's file depends on, other than its points."""
 
+    format: str
+    frame: str
+    projection: Projection | None = None
+    fields: PointFields = field(default_factory=dict)
 
-def rough_bytes(points: Array, format: str, frame: str, voxel_size: float) -> float:
-    if format == "omap":
-        return _PACKED_SHARE * float(packing.rough_sizes(points, voxel_size)[1][0])
-    grid = VoxelGrid(voxel_size)
-    grid.add(points)
-    return plain_bytes(len(grid), format, frame)
+    @cached_property
+    def _sizes(self) -> tuple[int, int]:
+        if self.format not in LAS_FORMATS:
+            return cloud_sizes(self.fields, self.frame)
+        header, each = las_sizes(self.fields, self.projection)
+        return header, each if self.format == "las" else _LAZ_BYTES_PER_POINT + len(self.fields)
 
+    def plain_bytes(self, count: int) -> int:
+        """A bound on the size of that many points. For LAZ it is only a guess."""
+        return self._sizes[0] + self._sizes[1] * count
 
-def bytes_by_doubling(points: Array, format: str, frame: str, voxel_size: float) -> list[float]:
-    """Roughly, at this voxel size and at each doubling of it, until one voxel is left."""
-    voxels, packed = packing.rough_sizes(points, voxel_size)
-    if format == "omap":
-        return list(_PACKED_SHARE * packed)
-    return [plain_bytes(count, format, frame) for count in voxels]
+    def rough_bytes(self, points: Array, voxel_size: float) -> float:
+        if self.format == "omap":
+            return _PACKED_SHARE * float(packing.rough_sizes(points, voxel_size)[1][0])
+        grid = VoxelGrid(voxel_size)
+        grid.add(points)
+        return self.plain_bytes(len(grid))
+
+    def bytes_by_doubling(self, points: Array, voxel_size: float) -> list[float]:
+        """Roughly, at this voxel size and at each doubling of it, until one voxel is left."""
+        voxels, packed = packing.rough_sizes(points, voxel_size)
+        if self.format == "omap":
+            return list(_PACKED_SHARE * packed)
+        return [self.plain_bytes(count) for count in voxels]
 
 
 def packed_over_rough(points: Array, voxel_size: float) -> float:
@@ -54,7 +69,7 @@ def packed_over_rough(points: Array, voxel_size: float) -> float:
     sample = some_blocks(points, _POINTS_TO_PACK, 64 * voxel_size)
     voxel_size = finest_allowed(sample, voxel_size)
     packed = packing.pack(sample, voxel_size, np.zeros(3), "")
-    return len(packed.data) / rough_bytes(sample, "omap", "", voxel_size)
+    return len(packed.data) / FileKind("omap", "").rough_bytes(sample, voxel_size)
 
 
 def finest_allowed(points: Array, voxel_size: float) -> float:
@@ -100,15 +115,14 @@ class Budget:
     """The bytes that a map may take, and the voxel sizes to try first and at the finest."""
 
     max_bytes: int
-    format: str
+    kind: FileKind
     origin: Array
-    frame: str
     start: float
     finest: float
     progress: Progress
 
     def rough_bytes(self, points: Array, voxel_size: float) -> float:
-        return rough_bytes(points, self.format, self.frame, voxel_size)
+        return self.kind.rough_bytes(points, voxel_size)
 
     def _reported(self, bytes_at: Callable[[float], float]) -> Callable[[float], float]:
         """Nobody knows how many tries a search will take, so each is a job of its own."""
@@ -135,4 +149,4 @@ class Budget:
         return size
 
     def pack(self, points: Array, voxel_size: float) -> packing.PackedMap:
-        return packing.pack(points, voxel_size, self.origin, self.frame, self.progress)
+        return packing.pack(points, voxel_size, self.origin, self.kind.frame, self.progress)

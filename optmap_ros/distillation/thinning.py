@@ -5,16 +5,17 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.cells import voxel_keys
 from optmap_ros.core.compiled import njit
+from optmap_ros.core.point_fields import PointCloud
 
 _SCATTER = 0x51B54A32D192ED03  # Its multiples, as they overflow, are as good as random.
 
 
 def _by_voxel(points: Array, size: float) -> tuple[Array, Array]:
-    """The points, voxel by voxel, and where each voxel's points start and the last ones end."""
+    """The points' rows, voxel by voxel, and where each voxel's start and the last ones end."""
     keys = voxel_keys(points, size)
     order = np.argsort(keys, kind="stable")
     keys = keys[order]
-    return points[order], np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1], [True]]))
+    return order, np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1], [True]]))
 
 
 @njit(cache=True, nogil=True)
@@ -33,10 +34,10 @@ def _most_central(points: Array, bounds: Array) -> Array:
     return kept
 
 
-def one_a_voxel(points: Array, size: float) -> Array:
+def one_a_voxel(cloud: PointCloud, size: float) -> PointCloud:
     """Each voxel's most central point. Unlike its mean, that lies on the surface."""
-    points, bounds = _by_voxel(points, size)
-    return points[_most_central(points, bounds)]
+    order, bounds = _by_voxel(cloud.points, size)
+    return cloud.take(order[_most_central(cloud.points.take(order, axis=0), bounds)])
 
 
 def some_blocks(points: Array, about: int, size: float) -> Array:

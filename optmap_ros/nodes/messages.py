@@ -12,6 +12,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import pose_to_vector
+from optmap_ros.core.point_fields import PointCloud, PointFields
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.distillation.query import Region
 from optmap_ros.outputs import nav2
@@ -50,15 +51,21 @@ def grid_message(grid: nav2.OccupancyGrid, header: Header) -> OccupancyGrid:
     return message
 
 
-def cloud_message(points: Array, header: Header, fourth: str = "intensity") -> PointCloud2:
+def cloud_message(
+    points: Array, header: Header, fourth: str = "intensity", fields: PointFields | None = None
+) -> PointCloud2:
+    names, words = PointCloud(points, fields or {}).packed()
+    names[3], types = fourth, {"label": PointField.UINT32}
     data = array.array("B")  # Any other type is checked byte by byte.
-    data.frombytes(np.ascontiguousarray(points, "<f4").reshape(-1).view(np.uint8).data)
-    fields = [
-        PointField(name=name, offset=4 * place, datatype=PointField.FLOAT32, count=1)
-        for place, name in enumerate(("x", "y", "z", fourth))
+    data.frombytes(words.reshape(-1).view(np.uint8).data)
+    layout = [
+        PointField(
+            name=name, offset=4 * place, datatype=types.get(name, PointField.FLOAT32), count=1
+        )
+        for place, name in enumerate(names)
     ]
-    cloud = PointCloud2(header=header, height=1, width=len(points), fields=fields, is_dense=True)
-    cloud.point_step, cloud.row_step, cloud.data = 16, len(data), data
+    cloud = PointCloud2(header=header, height=1, width=len(points), fields=layout, is_dense=True)
+    cloud.point_step, cloud.row_step, cloud.data = 4 * len(names), len(data), data
     return cloud
 
 

@@ -9,6 +9,7 @@ from optmap_ros.core.limits import SUBMAP_SCANS
 from optmap_ros.core.settings import MapSettings, ServerSettings
 from optmap_ros.core.stamps import SECOND, stamp_of
 from optmap_ros.distillation.query import Query, Region
+from optmap_ros.outputs.formats import LAS_FORMATS
 
 
 def _xyz(point: Any) -> tuple[float, float, float]:
@@ -41,6 +42,7 @@ def query_of(request: Any, defaults: ServerSettings, format: str = "pcd") -> Que
         min_coverage=request.min_coverage,
         seed=request.seed,
         format=format,
+        crs=defaults.crs if format in LAS_FORMATS else "",
         **{option.name: getattr(defaults, option.name) for option in fields(MapSettings)},
     )
 

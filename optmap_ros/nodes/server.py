@@ -222,7 +222,8 @@ class Server(OptMapNode[ServerSettings]):
         if export:
             result.export(export)
             response.exported_path = str(export)
-        return _Made(response, result, query, messages.cloud_message(result.points, Header()))
+        cloud = messages.cloud_message(result.points, Header(), fields=result.fields)
+        return _Made(response, result, query, cloud)
 
     def _publish(self, made: _Made, returns_cloud: bool = False) -> Any:
         response, result, query, cloud = made

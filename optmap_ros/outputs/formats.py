@@ -6,10 +6,13 @@ from pathlib import Path
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import new_file
+from optmap_ros.core.point_fields import PointCloud, PointFields
 from optmap_ros.outputs.cloud_files import write_cloud
 from optmap_ros.outputs.las import write_las
+from optmap_ros.outputs.projection import Projection
 
-CLOUD_FORMATS = ("las", "laz", "pcd", "ply")
+LAS_FORMATS = ("las", "laz")
+CLOUD_FORMATS = (*LAS_FORMATS, "pcd", "ply")
 MAP_FORMATS = ("omap", "yaml", *CLOUD_FORMATS)
 
 
@@ -21,10 +24,22 @@ def format_of(path: Path, among: Sequence[str] = MAP_FORMATS) -> str:
     return name
 
 
-def write_points(path: Path, points: Array, origin: Array, overwrite: bool = True) -> None:
+def check_crs_format(crs: str, format: str) -> None:
+    if crs and format not in LAS_FORMATS:
+        raise OptMapError("crs needs a .las or .laz file: no other output can name it")
+
+
+def write_points(
+    path: Path,
+    points: Array,
+    origin: Array,
+    overwrite: bool = True,
+    fields: PointFields | None = None,
+    projection: Projection | None = None,
+) -> None:
     name = format_of(path, CLOUD_FORMATS)
     if name in ("pcd", "ply"):
-        write_cloud(path, points, origin, overwrite)
+        write_cloud(path, points, origin, overwrite, fields=fields)
     else:
         with new_file(path, overwrite) as stream:
-            write_las(stream, points, origin, compressed=name == "laz")
+            write_las(stream, PointCloud(points, fields or {}), origin, name == "laz", projection)

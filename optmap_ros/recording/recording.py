@@ -88,7 +88,14 @@ class Recording:
         self.commit()
         self.writer.set_every_mount(self._mount)
 
-    def add(self, stamp: int, points: Array, pose: Array, in_world: bool = False, fields: PointFields | None = None) -> None:
+    def add(
+        self,
+        stamp: int,
+        points: Array,
+        pose: Array,
+        in_world: bool = False,
+        fields: PointFields | None = None,
+    ) -> None:
         """Store n x 3 or n x 4 points, given the sensor's 4 x 4 pose and a stamp in nanoseconds.
 
         `fields` may hold `rgb` (n x 3, or packed) and `label` (n whole numbers).

@@ -32,7 +32,7 @@ from optmap_ros.store.index import (
 )
 from optmap_ros.store.mapped_file import map_arrays, write_arrays
 from optmap_ros.store.packing import PackedScan, ScanRecord
-from optmap_ros.store.point_files import Location, read_block
+from optmap_ros.store.point_files import Location, read_block, segment_path
 
 CATALOG_FILE = "catalog.cache"
 SAVED_FROM = 2000  # Scans. Fewer are read from the index in a moment.
@@ -357,6 +357,14 @@ class Catalog:
             return read_block(folder, Location(*self.locations[row].tolist()), scratch)
         except DamagedScanError as error:
             raise DamagedScanError([int(row)], str(error)) from error
+
+    def field_names_of(self, row: int) -> list[str]:
+        """From its block's first bytes alone, unchecked."""
+        segment, start = self.locations[row, :2].tolist()
+        path = segment_path(self.sources[self.source_of[row]].folder, segment)
+        with suppress(OSError):  # A merge may have moved it since.
+            return codec.field_names(np.fromfile(path, np.uint8, 4, offset=start))
+        return self.field_names
 
     def points(self, row: int) -> Array:
         """One scan's x y z intensity in the sensor frame."""

@@ -10,10 +10,12 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import PathLike, user_path
+from optmap_ros.core.point_fields import PointCloud
 from optmap_ros.outputs.formats import write_points
 from optmap_ros.outputs.omap import octree
 from optmap_ros.outputs.omap.coder import Decoder
 from optmap_ros.outputs.omap.container import MAGIC, MAX_FILE_BYTES, VOXELS_A_BYTE, Header, unwrap
+from optmap_ros.outputs.open3d_cloud import open3d_cloud
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,10 @@ class UnpackedMap:
             "origin": self.origin.tolist(),
             **{name: getattr(self, name) for name in names},
         }
+
+    def to_open3d(self) -> Any:
+        """An open3d.geometry.PointCloud in true coordinates."""
+        return open3d_cloud(PointCloud(self.points), self.origin)
 
     def save(self, path: PathLike, overwrite: bool = True) -> None:
         """As .pcd, .ply, .las or .laz."""
