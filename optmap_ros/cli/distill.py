@@ -25,7 +25,7 @@ from optmap_ros.core.settings import METHOD_NAMES, MapSettings, ServerSettings
 
 _METHODS = (
     "How the k scans are chosen: optmap (the default) for the most varied views, coverage for the "
-    "most surface, or localization to localise along the whole route. docs/method.md has the rest."
+    "most surface, or localization to localise along the whole route. docs/queries.md has the rest."
 )
 
 

@@ -126,8 +126,8 @@ class _Cleaner:
                 ups.append(levelling(thinned(scan)[:, :3] @ turn.T.astype(np.float32))[2])
                 floor = sightlines.floor_of(scan, ups[-1] @ turn)
                 viewpoints.append(sightlines.viewpoint_of(scan, floor))
-        up = np.median(ups or [[0.0, 0.0, 1.0]], axis=0)
-        return up / np.linalg.norm(up), np.median(viewpoints or [[0] * 4], axis=0).astype("f4")
+        up = np.median(ups or [np.eye(3)[2]], axis=0)
+        return up / np.linalg.norm(up), np.median(viewpoints or [np.zeros(4)], axis=0).astype("f4")
 
 
 def find_moving(catalog: Catalog, rows: Array, progress: Progress) -> tuple[dict[int, Array], str]:

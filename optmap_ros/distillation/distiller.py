@@ -1,13 +1,13 @@
 """The use case 'distil a query', shared by the server, the CLI and the library."""
 
 import os
-import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.compiled import clock
 from optmap_ros.core.errors import DamagedScanError, OptMapError
 from optmap_ros.core.files import PathLike, user_path
 from optmap_ros.core.limits import MAX_MAP_POINTS
@@ -82,7 +82,7 @@ class Distiller:
     def distill(
         self, query: Query, max_points: int = MAX_MAP_POINTS, progress: Progress = silently
     ) -> DistilledMap:
-        started = time.perf_counter()
+        started = clock()
         catalog = self.refreshed()
         if len(catalog.sources) > 1 and not has_mixed_weights(catalog):
             _ = catalog.weights_identity
@@ -117,7 +117,7 @@ class Distiller:
             with_fields=not (query.max_bytes and query.format == "omap"),
         )
         choice = choose(assembler, rows, query, progress)
-        chosen_at = time.perf_counter()
+        chosen_at = clock()
         merger = ahead_of_fit(assembler, query, choice)
 
         def make(cloud: Array | None = None) -> tuple[Merged, Fitted]:
@@ -137,7 +137,7 @@ class Distiller:
             value=choice.value,
             coverage=choice.coverage,
             select_ms=1000 * (chosen_at - started),
-            load_ms=1000 * (time.perf_counter() - chosen_at),
+            load_ms=1000 * (clock() - chosen_at),
             notes=[
                 *notes.on_the_query(query, len(rows), choice),
                 *notes.on_the_stores(catalog, origin),

@@ -56,6 +56,16 @@ def _datum_accuracy(system: "CRS", place: Georeference) -> float:
     return float(ways[0].accuracy)
 
 
+def _vertical(system: "CRS", place: Georeference) -> tuple[str, str, int]:
+    """Readers take type 2002 as the system's own ellipsoid, which may lie 50 m from WGS 84's."""
+    from pyproj import Transformer
+
+    shift = Transformer.from_crs("EPSG:4979", system.to_3d()).transform
+    if place.height == "ellipsoid" and abs(shift(place.latitude, place.longitude, 0)[2]) > STEP:
+        return _VERTICAL["ellipsoid"][0], "WGS 84 ellipsoid", 2000
+    return _VERTICAL[place.height]
+
+
 class Projection:
     """Heights are in the system's unit of length, so that a viewer shows the map undistorted."""
 
@@ -84,7 +94,7 @@ class Projection:
             cause = "it needs heights above the ellipsoid" if self.wkt else "WKT 1 cannot name it"
             raise OptMapError(f"a LAS file cannot be written in {system.name}: {cause}")
         if not system.is_geocentric:
-            name, datum, kind = _VERTICAL[georeference.height]
+            name, datum, kind = _vertical(system, georeference)
             self.wkt = (
                 f'COMPD_CS["{system.name.replace(chr(34), "")} + {name}",{self.wkt},'
                 f'VERT_CS["{name}",VERT_DATUM["{datum}",{kind}],'

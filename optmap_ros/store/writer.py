@@ -304,6 +304,8 @@ class StoreWriter:
                     self.meta["corrected_frame"] = self._offered_frame
                 if self.meta.pop("optimization", None) is not None:
                     self.index.execute("DROP TABLE unoptimized")
+                if moved:  # Nothing says where on the Earth that trajectory's frame is.
+                    self.meta.pop("georeference", None)
                 if self._needs_check and (moved or self.correction is not None):
                     self.await_check()
             if moved and min(moved) <= self._last_id:

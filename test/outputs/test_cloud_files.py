@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from optmap_ros.outputs.cloud_files import write_cloud
+from optmap_ros.sources.field_columns import kept_fields
 from optmap_ros.sources.pcd import read_pcd
 
 COLOURS = [0xFF0000FF, 0xFFFF0000, 0xFF102030]
@@ -38,3 +39,15 @@ def test_pcl_reads_what_was_written(tmp_path, suffix, coloured):
         subprocess.run(["pcl_convert_pcd_ascii_binary", ours, theirs, "1"], check=True)
     columns = [column.view(np.uint32) for column in read_pcd(theirs).values()]
     assert np.array_equal(np.column_stack(columns), points.view(np.uint32))
+
+
+@pytest.mark.skipif(not shutil.which("pcl_ply2pcd"), reason="pcl-tools is not installed")
+def test_pcl_reads_colours_and_labels(tmp_path):
+    fields = {
+        "rgb": np.uint8([[255, 0, 1], [2, 200, 3], [0, 0, 9]]),
+        "label": np.uint32([0, 7, 2**31]),
+    }
+    for name, tool, *flags in (("a.ply", "ply2pcd"), ("a.pcd", "convert_pcd_ascii_binary", "0")):
+        write_cloud(tmp_path / name, three_points(False), np.zeros(3), fields=fields)
+        subprocess.run([f"pcl_{tool}", tmp_path / name, tmp_path / "b.pcd", *flags], check=True)
+        np.testing.assert_equal(kept_fields(read_pcd(tmp_path / "b.pcd"))[0], fields)

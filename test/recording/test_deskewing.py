@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 from rclpy.serialization import serialize_message
@@ -23,11 +25,13 @@ from support.sweeps import (
 MOUNT = rigid(0.3, 0, 0.5, 0, 10, 120)
 
 
-def ingested(folder, driver="ouster", is_raw=True, poses=None, weave=0.0, **options):
+def ingested(
+    folder, driver="ouster", is_raw=True, poses=None, weave=0.0, alter=lambda m: m, **options
+):
     with new_bag(folder / "bag") as bag:
         bag.transform("/tf_static", 1, MOUNT, "base_link", "lidar")
         for scan in true_scans(30, weave):
-            message = serialize_message(sweep_message(scan, driver, is_raw, weave))
+            message = serialize_message(alter(sweep_message(scan, driver, is_raw, weave)))
             bag.serialised("/points", "sensor_msgs/msg/PointCloud2", scan[0], message)
         for stamp, pose in poses or zip(pose_stamps(), circling(pose_stamps()), strict=True):
             bag.odometry("/odom", stamp, pose @ invert(MOUNT), child="base_link")
@@ -39,6 +43,18 @@ def ingested(folder, driver="ouster", is_raw=True, poses=None, weave=0.0, **opti
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_raw_sweeps_are_deskewed(tmp_path, driver):
     assert share_within_3_cm(ingested(tmp_path, driver), true_scans()) > 0.99
+
+
+def test_each_point_keeps_its_label_while_it_is_deskewed(tmp_path):
+    def labelled(message):
+        (intensity,) = (field for field in message.fields if field.name == "intensity")
+        message.fields.append(copy.copy(intensity))
+        message.fields[-1].name = "label"
+        return message
+
+    result = ingested(tmp_path, alter=labelled)
+    assert share_within_3_cm(result, true_scans()) > 0.99 and result.points[:, 3].std() > 10
+    assert np.array_equal(result.fields["label"], result.points[:, 3])
 
 
 @pytest.mark.parametrize("driver", ["ouster", "velodyne"])
