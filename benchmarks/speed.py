@@ -14,6 +14,7 @@ PARTS = (
     "places",
     "tracking",
     "loops",
+    "sites",
     "registration",
     "ingest",
     "scale",

@@ -22,18 +22,21 @@ def tracks(catalog: Catalog, rows: Array) -> list[Array]:
 
 
 def visits_of(catalog: Catalog) -> Array:
-    """Each row's visit, numbered in order of time. A store is a visit, or several with long pauses.
+    """Each row's visit, numbered in order of time. A long pause in a store begins another.
 
-    Stores whose times overlap are taken in the order given, since their clocks may be unrelated.
+    Visits whose times overlap keep the order given, since their clocks may be unrelated.
     """
     visits: list[Array] = []
+    listed = catalog.visit_of
     for source in np.unique(catalog.source_of):
-        rows = np.flatnonzero(catalog.source_of == source)
-        rows = rows[np.argsort(catalog.stamps[rows], kind="stable")]
-        for visit in np.split(rows, np.flatnonzero(np.diff(catalog.stamps[rows]) > _PAUSE) + 1):
+        rows, earliest = np.flatnonzero(catalog.source_of == source), 0
+        rows = rows[np.lexsort((catalog.stamps[rows], listed[rows]))]
+        breaks = (np.diff(catalog.stamps[rows]) > _PAUSE) | (np.diff(listed[rows]) > 0)
+        for visit in np.split(rows, np.flatnonzero(breaks) + 1):
             end = catalog.stamps[visit[-1]]
-            before = [n for n, other in enumerate(visits) if catalog.stamps[other[0]] <= end]
-            visits.insert(max(before, default=-1) + 1, visit)
+            before = [n + 1 for n, other in enumerate(visits) if catalog.stamps[other[0]] <= end]
+            visits.insert(place := max([earliest, *before]), visit)
+            earliest = place + 1  # A site's own order holds, whatever its visits' clocks say.
     numbers = np.zeros(len(catalog), int)
     for number, visit in enumerate(visits):
         numbers[visit] = number

@@ -99,7 +99,7 @@ class JobQueue:
         outcome = await job.outcome
         if isinstance(outcome, Exception):
             raise outcome
-        return outcome  # type: ignore[no-any-return]
+        return outcome
 
     def cancel(self, job: Job, cause: str) -> bool:
         """Its caller hears at once. The work itself ends at its next step."""

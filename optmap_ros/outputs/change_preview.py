@@ -32,7 +32,9 @@ def draw_changes(
     things.sort(key=lambda thing: -len(thing[0]))
     figure, close = new_axes(10 + 4.5 * bool(things), 8).figure, things[:_CLOSE_UPS]
     figure.clear()
-    grid = figure.add_gridspec(3, 3, width_ratios=(4, 1, 1) if close else (1, 1e-6, 1e-6))
+    grid = figure.add_gridspec(
+        3, 3, width_ratios=(4, 1, 1) if close else (1, 1e-6, 1e-6), hspace=0.12
+    )
     # A few far points would leave the place itself in a corner.
     bulk = (
         np.percentile(background[:, :2], [2, 98], axis=0) if len(background) else np.zeros((1, 2))

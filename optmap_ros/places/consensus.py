@@ -21,6 +21,7 @@ _MOSTLY = 3  # Look-alikes for each sure match, above which those are luck.
 _LEAST_OVERLAP = 0.35  # Below a lone scan's, as the others must bear it out.
 _DRIFT = 0.05  # Of the distance between two matches, by which they may disagree.
 _CONFLICT_OF_AGREEING, _CONFLICT_OF_OTHER_PLACES = 0.1, 0.3
+_CONFLICT_ON_ANOTHER_DAY = 0.5  # A car park with other cars in half its bays gave up to 0.4.
 _UPSIDE_DOWN = np.diag([1.0, -1.0, -1.0, 1.0])
 
 
@@ -100,7 +101,8 @@ def _fitted(links: list[Link]) -> Array:
     return compose(end - turn.apply(start), turn)
 
 
-def trial(first: Atlas, second: Atlas, to_first: Array) -> Agreement:
+def trial(first: Atlas, second: Atlas, to_first: Array, expects_changes: bool = False) -> Agreement:
+    most = _CONFLICT_ON_ANOTHER_DAY if expects_changes else _CONFLICT_OF_OTHER_PLACES
     agreeing, contradicting, overlaps = [], 0, []
     for row in second.spread(_CHECKED):
         own, view = second.catalog.poses[row], second.view(row)
@@ -109,7 +111,7 @@ def trial(first: Atlas, second: Atlas, to_first: Array) -> Agreement:
         overlaps.append(near.overlap(view, guess))
         if np.linalg.norm(first.catalog.positions - guess[:3, 3], axis=1).min() < view.reach / 3:
             match = near.verify(view, guess)
-            contradicting += match.conflict > _CONFLICT_OF_OTHER_PLACES
+            contradicting += match.conflict > most
             is_firm = not match.fit.is_degenerate and match.overlap > 0.6
             if is_firm and match.conflict < _CONFLICT_OF_AGREEING:
                 agreeing.append(Link((True, row), own, match.fit.pose, view.points[:200]))
@@ -139,7 +141,7 @@ def consensus(
             f"{pair} look alike, but differ in detail at {differing} of {differing + len(party)} "
             "places, as two floors of a building do"
         )
-    tried = trial(first, second, _fitted(party))
+    tried = trial(first, second, _fitted(party), expects_changes)
     links = list({link.scan: link for link in tried.agreeing + party}.values())
     rival = _largest_party([vote for vote in votes if all(vote is not own for own in party)])
     contradicting = tried.contradicting + len(rival) * (len(rival) > 1)

@@ -26,6 +26,7 @@ from optmap_ros.store import editing
 from optmap_ros.store.catalog import Catalog
 from optmap_ros.store.damage import damage_in
 from optmap_ros.store.index import frame_of
+from optmap_ros.store.loop_closure import georeference_of
 from optmap_ros.store.scan_rows import StoredScans
 from optmap_ros.store.sites import Visit, visits_in
 from optmap_ros.store.writer import StoreWriter
@@ -99,6 +100,9 @@ def _placed(
         keyframes.directions = directions(_descriptors(catalog, keyframes.rows))
     if not len(site):
         draft.meta.update(frame=frame_of(stored.meta), weights=WEIGHTS)
+        if place := georeference_of(stored.meta):  # Its loops were closed with its fixes.
+            draft.meta["georeference"] = place.to_json()
+            return catalog, Placement(stored.poses)
         return catalog, place_first(keyframes, progress)
     if site.weights_identity != WEIGHTS:
         raise OptMapError(
@@ -122,17 +126,12 @@ def _bend(draft: StoreWriter, site: Catalog, ids: Array, poses: Array) -> tuple[
 
 def _new_ground(old: list[keeping.Footprint], new: list[keeping.Footprint], sampling: int) -> float:
     """Square metres of the voxel columns that only the new scans reach."""
-    columns = (
-        np.unique(
-            (
-                np.concatenate([np.empty(0, np.int64), *(s.voxels for s in scans)])
-                + KEY_STEPS[1] // 2
-            )
-            // KEY_STEPS[1]
-        )
-        for scans in (new, old)
-    )
-    return len(np.setdiff1d(*columns)) * sampling * VOXEL_SIZE**2
+
+    def columns(scans: list[keeping.Footprint]) -> Array:
+        voxels = np.concatenate([np.empty(0, np.int64), *(scan.voxels for scan in scans)])
+        return (voxels + KEY_STEPS[1] // 2) // KEY_STEPS[1]
+
+    return len(np.setdiff1d(columns(new), columns(old))) * sampling * VOXEL_SIZE**2
 
 
 def _write(draft: StoreWriter, visit: Visit, scans: ScanSet, weights: Array) -> Visit:
@@ -201,7 +200,7 @@ def fold(draft: StoreWriter, stored: StoredScans, progress: Progress) -> Folded:
         warnings.append(
             f"{suspect:,} suspect scans of {visit.name} were left out; see `optmap check`"
         )
-    ground = _new_ground(*prints, sampling)
+    ground = _new_ground(prints[0], prints[1], sampling)
     return Folded(
         visit.name, len(come), len(leave), ground, changes, new.positions, notes, warnings
     )

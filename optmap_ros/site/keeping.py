@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,11 @@ from optmap_ros.site.scan_sets import ScanSet
 # scan to scan; and from a newer visit's, whose lane may differ.
 _STRIDE, _LANE = 1.25, 3.0
 _GAZE = 2.0  # Metres that a unit of gaze counts for: looking back is another place.
-_WORTH_KEEPING = 0.04  # Of its voxels, which no other scan may hold.
+# Of its voxels, which no other scan may hold: to stay if there is room, and to stay regardless.
+_WORTH_KEEPING, _IRREPLACEABLE = 0.02, 0.3
+# Times the scans that one visit needs, from the third visit on. Far surfaces are sampled anew each
+# time, so without it a simulated car park grew to three times that. Its second visit needs 1.6.
+_ROOM = 1.55
 _OLD_SURFACE, _NEW_THINGS = 0.99, 0.9  # The shares that stay, at least.
 _NEWER_WORTH = 1.3  # What the newest visit's voxels count for, beside the oldest's.
 _FINE = 0.1  # Metres: the voxels of a thing that has appeared.
@@ -59,9 +64,16 @@ def _keep_route(views: Array, ages: Array, kept: Array) -> None:
 
 
 def _cover(
-    sets: Sequence[Array], counted: Array, worth: Array, kept: Array, share: float, least: float
+    sets: Sequence[Array],
+    counted: Array,
+    worth: Array,
+    kept: Array,
+    *,
+    share: float = 1.0,
+    least: float = 0.0,
+    most: float = np.inf,
 ) -> None:
-    """Lazy greedy, until a `share` of what the `counted` sets hold is kept.
+    """Lazy greedy, until a `share` of what the `counted` sets hold is kept, or `most` sets.
 
     A set that would add under `least` of itself is passed over.
     """
@@ -71,7 +83,8 @@ def _cover(
     is_lacking = is_wanted & (matrix.T @ kept.astype(np.float32) == 0)
     spare, lacking = (1 - share) * is_wanted.sum(), int(is_lacking.sum())
     heap = [(-np.inf, scan) for scan in np.flatnonzero(~kept).tolist()]
-    while heap and lacking > spare:
+    room = most - kept.sum()
+    while heap and lacking > spare and room > 0:
         bound, scan = heapq.heappop(heap)
         gain = int(is_lacking[members[scan]].sum())
         if gain <= least * len(members[scan]):
@@ -80,6 +93,16 @@ def _cover(
             heapq.heappush(heap, (-gain * worth[scan], scan))
         else:
             kept[scan], is_lacking[members[scan]], lacking = True, False, lacking - gain
+            room -= 1
+
+
+def _scans_a_stride(scans: Sequence[Footprint]) -> float:
+    """How many scans one visit alone would keep, for each that holds its route."""
+    kept, every = np.zeros(len(scans), bool), np.ones(len(scans), bool)
+    _keep_route(np.array([scan.view for scan in scans]), np.zeros(len(scans)), kept)
+    strides = kept.sum()
+    _cover([scan.voxels for scan in scans], every, np.ones(len(scans)), kept, least=_WORTH_KEEPING)
+    return kept.sum() / strides
 
 
 def choose(scans: Sequence[Footprint], ages: Array, is_old: Array, is_fixed: Array) -> Array:
@@ -88,9 +111,14 @@ def choose(scans: Sequence[Footprint], ages: Array, is_old: Array, is_fixed: Arr
     worth = _NEWER_WORTH ** (1 - ages / max(ages.max(), 1))
     voxels = [scan.voxels for scan in scans]
     _keep_route(np.array([scan.view for scan in scans]), ages, kept)
-    _cover([scan.changed for scan in scans], every, worth, kept, _NEW_THINGS, 0.0)
-    _cover(voxels, every, worth, kept, 1.0, _WORTH_KEEPING)
-    _cover(voxels, is_old & ~is_fixed, worth, kept, _OLD_SURFACE, 0.0)
+    replaceable, most = is_old & ~is_fixed, np.inf
+    if len(np.unique(ages[replaceable])) > 1:
+        density = _scans_a_stride(list(compress(scans, ~is_old)))
+        most = is_fixed.sum() + _ROOM * density * (kept & ~is_fixed).sum()
+    _cover([scan.changed for scan in scans], every, worth, kept, share=_NEW_THINGS)
+    _cover(voxels, every, worth, kept, least=_WORTH_KEEPING, most=most)
+    _cover(voxels, replaceable, worth, kept, share=_OLD_SURFACE, most=most)
+    _cover(voxels, every, worth, kept, least=_IRREPLACEABLE)
     return kept
 
 

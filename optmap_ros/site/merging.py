@@ -66,7 +66,14 @@ def _fold_all(
 def _outcome(done: list[Folded]) -> dict[str, Any]:
     def listed(kind: str) -> list[ChangedObject]:
         things = (thing for each in done for thing in getattr(each.update, kind))
-        return [ChangedObject.around(xyz, np.zeros(3)) for xyz in sorted(things, key=len)[::-1]]
+        found: list[ChangedObject] = []
+        for thing in (
+            ChangedObject.around(xyz, np.zeros(3)) for xyz in sorted(things, key=len)[::-1]
+        ):
+            offsets = (2 * np.abs(np.subtract(thing.center, o.center)) - o.size for o in found)
+            if not any((offset < 0).all() for offset in offsets):  # Else it is a part of that.
+                found.append(thing)
+        return found
 
     appeared, disappeared = listed("appeared"), listed("disappeared")
     names, ground = [each.name for each in done], sum(each.ground for each in done)
@@ -99,6 +106,7 @@ def _merged(
             with draft.transaction():
                 limit = draft.meta["max_mb"] = limit if max_mb is None else max_mb
                 editing.compact(draft, _LEAST_USED)
+            editing.shrink_index(draft)
             if limit and (removed := fit_within(site, draft, int(limit * MB))):
                 notes.append(f"{removed:,} more scans went, to fit in {limit:g} MB")
             keeps_undo = not limit or leaves_room_for_undo(site, draft, int(limit * MB))

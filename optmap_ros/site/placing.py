@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from optmap_ros.core.arrays import Array
-from optmap_ros.core.geometry import compose, invert, rigid
+from optmap_ros.core.geometry import compose, invert, rigid, separation
 from optmap_ros.core.progress import Progress
 from optmap_ros.core.sampling import spread
 from optmap_ros.graph.outliers import DOUBTFUL, solve_robustly
 from optmap_ros.graph.solver import Factors
+from optmap_ros.matching.bundle_adjustment import bundle_adjust
 from optmap_ros.optimization.keyframes import Keyframes
 from optmap_ros.optimization.loop_finder import LoopFinder
 from optmap_ros.optimization.odometry_model import OdometryModel
@@ -23,6 +25,10 @@ _FIRST_TRIES, _TRIES_APART = 16, 4.0  # Keyframes that look most like the site, 
 _COMPARED = 3000  # Of the visit's keyframes.
 _LESS_ALIKE = 0.9  # Of the likeness at the first loops: another sensor's scans look less alike.
 _USUAL_CONFLICT = 4.0  # Times that of neighbouring scans, as for locating indoors.
+_SHARPENED_AT_ONCE, _SITE_SCANS_EACH, _POINTS = 30, 4, 3000  # Loops, and points of a scan.
+_SHARPENED_BY = 0.3  # Metres at most: a loop that would move more is left to the outlier test.
+_PINNED = 12.0  # Metres of route from a loop, within which a conflict is a change and not drift.
+_RIGID = 1e7  # The stiffness of the site's scans.
 _LOOK_ALIKE = "much has changed, or it is another place that looks alike; `--undo` takes it back"
 
 
@@ -36,6 +42,29 @@ class Placement(NamedTuple):
 def _with_site(finder: LoopFinder, joined: JoinedKeyframes) -> Factors:
     loops = finder.factors()[0]
     return loops.only(loops.first < joined.fixed)
+
+
+def _sharpen(finder: LoopFinder, joined: JoinedKeyframes, poses: Array) -> None:
+    """Measure the loops again by bundle adjustment, with the site held still.
+
+    Another car in the same bay pulls a registration by some centimetres, and as each visit is
+    placed on the last, the site's frame would wander. Shared planes leave such things out.
+    """
+    placed, node_of = np.concatenate([joined.poses[: joined.fixed], poses]), joined.ids.tolist()
+    own = [number for number, loop in enumerate(finder.loops) if loop.earlier < 0]
+    later = np.array([node_of.index(finder.loops[number].later) for number in own])
+    site = cKDTree(placed[: joined.fixed, :3, 3])
+    for part in np.array_split(np.argsort(later), -(-len(own) // _SHARPENED_AT_ONCE)):
+        near = site.query(placed[later[part], :3, 3], min(_SITE_SCANS_EACH, site.n))[1]
+        views = {n: view for n in {*near.ravel(), *later[part]} if (view := joined.view(n))}
+        nodes, scans = np.array([*views]), [view.points[:_POINTS, :3] for view in views.values()]
+        stiffness = np.where(nodes < joined.fixed, _RIGID, 1.0)
+        found = dict(zip(views, bundle_adjust(scans, placed[nodes], stiffness), strict=True))
+        for each in part:
+            loop = finder.loops[own[each]]
+            measured = rigid(invert(placed[node_of.index(loop.earlier)]) @ found[later[each]])
+            if separation(measured, loop.measured) < _SHARPENED_BY:
+                finder.loops[own[each]] = loop._replace(measured=measured)
 
 
 def _find_first_loop(finder: LoopFinder, joined: JoinedKeyframes, progress: Progress) -> bool:
@@ -100,7 +129,7 @@ def _bending_both(finder: LoopFinder, joined: JoinedKeyframes, start: Array) -> 
 
 
 def _doubts(finder: LoopFinder, joined: JoinedKeyframes, count: int, name: str) -> list[str]:
-    contradicting = len(finder.unresolved)
+    contradicting = len(unresolved := finder.unresolved)
     if contradicting > max(2, count / 2):
         raise NoSharedPlaceError(
             f"{name} only looks like the site: they match at {count} scans, and see through each "
@@ -114,7 +143,9 @@ def _doubts(finder: LoopFinder, joined: JoinedKeyframes, count: int, name: str) 
     doubled = (
         f"{name} and the site see through each other in places, so the map may be doubled there"
     )
-    return [doubled] * (contradicting > 1)
+    pinned = joined.along[_with_site(finder, joined).second]
+    loose = [n for n in unresolved if not (np.abs(pinned - joined.along[n]) < _PINNED).any()]
+    return [doubled] * (len(loose) > 1)
 
 
 def place_first(visit: Keyframes, progress: Progress) -> Placement:
@@ -147,4 +178,7 @@ def place_visit(site: Atlas, atlas: Atlas, visit: Keyframes, progress: Progress)
         both, kept_so = _bending_both(finder, joined, start)
         if kept_so > kept or (strain > DOUBTFUL and kept_so == kept):
             site_poses, poses = np.split(both, [joined.fixed])
+    if site_poses is None:
+        _sharpen(finder, joined, poses)
+        poses = _on_fixed_site(finder, joined, poses)[0]
     return Placement(visit.carried(poses), len(loops.first), site_poses, tuple(warnings))

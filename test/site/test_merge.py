@@ -27,7 +27,7 @@ from optmap_ros.store import sites as site_files
 from support import sites
 from support.loops import stored_poses
 from support.runs import optmap, record, world_points
-from support.sites import on_box, share_held, whole_map
+from support.sites import bytes_in, on_box, share_held, whole_map
 
 pytestmark = pytest.mark.slow
 OLD, NEW = sites.crate(9, 2.2), sites.crate(17, -2.2)
@@ -65,10 +65,6 @@ def both(tmp_path_factory, begun, visits):
 
 def copy(site, tmp_path):
     return shutil.copytree(site, tmp_path / "site")
-
-
-def bytes_in(folder):
-    return sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
 
 
 def assert_is_current(points, truth):

@@ -69,7 +69,7 @@ def seam(poses, folder):
     """The median and the 90th percentile over a real run's revisits.txt, in metres."""
     rows = np.loadtxt(folder / "revisits.txt")
     found = invert(poses[rows[:, 0].astype(int)]) @ poses[rows[:, 1].astype(int)]
-    return np.percentile(np.linalg.norm(found[:, :3, 3] - rows[:, 2:5], axis=1), [50, 90])
+    return np.nanpercentile(np.linalg.norm(found[:, :3, 3] - rows[:, 2:5], axis=1), [50, 90])
 
 
 def poses_in(file):

@@ -1,13 +1,16 @@
 """Small simulated runs, their files, and the truth to check maps against."""
 
 import os
+import re
 import subprocess
 import sys
+import tarfile
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.spatial import cKDTree
 
 from optmap_ros import IngestSettings, Recording
@@ -83,6 +86,15 @@ def read_folder(folder):
     ]
 
 
+def real_files(name, folder):
+    """Unpacks a real run into a folder."""
+    if not SHARED_DATA.exists():
+        pytest.skip("OPTMAP_DATA names no real data")
+    with tarfile.open(SHARED_DATA / "runs" / f"{name}.tar.xz") as archive:
+        archive.extractall(folder)
+    return folder / name
+
+
 def world_points(scans):
     return np.concatenate([transform(pose, points) for _, points, pose in scans])
 
@@ -97,4 +109,6 @@ def map_error(points, scans, stamps=None):
 
 def optmap(*arguments, **options):
     command = [*CLI, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    done.stderr = re.sub("compiling for the first use.*\n", "", done.stderr)  # Up to the cache.
+    return done
