@@ -1,6 +1,5 @@
 """Cleaning, refining and change detection on real scans, which are not part of the project."""
 
-import tarfile
 from functools import cache
 
 import numpy as np
@@ -19,7 +18,7 @@ from optmap_ros.lab.simulation.disturbances import (
 from optmap_ros.lab.simulation.scene import Box
 from support.cleaning import chosen_from, removed_and_kept, voxels, with_car_passing
 from support.deceptions import askew, removed
-from support.runs import SHARED_DATA, read_folder, record
+from support.runs import SHARED_DATA, read_folder, real_files, record
 from support.variants import VARIANTS
 
 pytestmark = [
@@ -33,8 +32,7 @@ def real(tmp_path_factory):
     @cache
     def scans(name):
         folder = tmp_path_factory.mktemp(name)
-        with tarfile.open(SHARED_DATA / "runs" / f"{name}.tar.xz") as archive:
-            archive.extractall(folder)
+        real_files(name, folder)
         return read_folder(folder / name)
 
     return scans

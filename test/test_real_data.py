@@ -1,6 +1,5 @@
 """On real scans and files, which are not part of the project."""
 
-import tarfile
 from functools import cache
 
 import numpy as np
@@ -23,7 +22,7 @@ from optmap_ros.sources.folders.scan_files import read_scan
 from optmap_ros.sources.poses.pose_files import read_poses
 from support import places
 from support.faults import FLIGHTS, judge, reposed, reset_at, rigid
-from support.runs import SHARED_DATA, map_error, read_folder, record
+from support.runs import SHARED_DATA, map_error, read_folder, real_files, record
 
 pytestmark = pytest.mark.skipif(not SHARED_DATA.exists(), reason="OPTMAP_DATA names no real data")
 FORMATS = SHARED_DATA / "formats"
@@ -34,8 +33,7 @@ def real(tmp_path_factory):
     @cache
     def unpacked_and_stored(name):
         folder = tmp_path_factory.mktemp(name)
-        with tarfile.open(SHARED_DATA / "runs" / f"{name}.tar.xz") as archive:
-            archive.extractall(folder)
+        real_files(name, folder)
         assert ingest(folder / name, folder / "store").notes == []
         return read_folder(folder / name), folder / "store"
 

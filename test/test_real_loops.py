@@ -1,6 +1,5 @@
 """Closing loops and levelling on the real runs, which are not part of the project."""
 
-import tarfile
 from functools import cache
 
 import numpy as np
@@ -9,7 +8,7 @@ import pytest
 from optmap_ros import check, optimize
 from support import loops
 from support.cleaning import poses_of
-from support.runs import SHARED_DATA, read_folder, record
+from support.runs import SHARED_DATA, read_folder, real_files, record
 from support.variants import VARIANTS
 
 pytestmark = pytest.mark.skipif(not SHARED_DATA.exists(), reason="OPTMAP_DATA names no real data")
@@ -21,8 +20,7 @@ def real(tmp_path_factory):
     @cache
     def unpacked(name):
         folder = tmp_path_factory.mktemp(name)
-        with tarfile.open(SHARED_DATA / "runs" / f"{name}.tar.xz") as archive:
-            archive.extractall(folder)
+        real_files(name, folder)
         return read_folder(folder / name), folder / name
 
     return unpacked

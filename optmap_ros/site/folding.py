@@ -17,6 +17,7 @@ from optmap_ros.core.stamps import SECOND
 from optmap_ros.descriptor.weights import included_weights
 from optmap_ros.distillation.cleaning import find_moving
 from optmap_ros.optimization.keyframes import Keyframes
+from optmap_ros.optimization.odometry_model import OdometryModel
 from optmap_ros.places.atlas import Atlas, describer
 from optmap_ros.site import keeping
 from optmap_ros.site.placing import Placement, place_first, place_visit
@@ -98,17 +99,23 @@ def _placed(
         raise OptMapError(f"{stored.folder} is still being recorded; merge it once that has ended")
     if catalog.weights_identity != WEIGHTS:
         keyframes.directions = directions(_descriptors(catalog, keyframes.rows))
+    model = OdometryModel.measure(keyframes)
+    worst = OdometryModel(*map(np.array, draft.meta.get("odometry", model[:2])))
     if not len(site):
+        draft.meta["odometry"] = [model.noise.tolist(), model.drift.tolist()]
         draft.meta.update(frame=frame_of(stored.meta), weights=WEIGHTS)
         if place := georeference_of(stored.meta):  # Its loops were closed with its fixes.
             draft.meta["georeference"] = place.to_json()
             return catalog, Placement(stored.poses)
-        return catalog, place_first(keyframes, progress)
+        return catalog, place_first(keyframes, model, progress)
     if site.weights_identity != WEIGHTS:
         raise OptMapError(
             "the site was described with other weights; run `optmap redescribe` on it"
         )
-    return catalog, place_visit(Atlas(site), Atlas(catalog), keyframes, progress)
+    placement = place_visit(Atlas(site), Atlas(catalog), keyframes, (worst, model), progress)
+    # The site may be bent as far as the worst odometry that went into it.
+    draft.meta["odometry"] = [np.maximum(worst[i], model[i]).tolist() for i in (0, 1)]
+    return catalog, placement
 
 
 def _bend(draft: StoreWriter, site: Catalog, ids: Array, poses: Array) -> tuple[Catalog, list[str]]:
@@ -144,7 +151,7 @@ def _write(draft: StoreWriter, visit: Visit, scans: ScanSet, weights: Array) -> 
         scan = catalog.record(row)._replace(
             descriptor=descriptor, step=weight, weight=weight, reduced=True
         )
-        points = scans.points(row) if len(scans.cut.get(row, ())) else scan.points
+        points = scans.cloud(row) if len(scans.cut.get(row, ())) else scan.points
         draft.append(scan._replace(points=points, sensor=f"visit {number} {scan.sensor}".strip()))
     return visit._replace(sensors=list(range(len(names), len(draft.meta.get("sensors", [])))))
 
@@ -192,7 +199,7 @@ def fold(draft: StoreWriter, stored: StoredScans, progress: Progress) -> Folded:
     draft.commit()
     with draft.transaction():
         for row in set(stay.rows.tolist()) & stay.cut.keys():
-            editing.replace_points(draft, int(ids[row]), stay.points(row))
+            editing.replace_points(draft, int(ids[row]), stay.cloud(row))
         editing.add_weights(draft, ids[stay.rows], weights[: len(stay)])
         editing.remove_scans(draft, ids[leave.rows])
     draft.resample_all(progress)

@@ -1,5 +1,6 @@
 """Bending a visit into a site's frame, with no given transform."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -148,17 +149,27 @@ def _doubts(finder: LoopFinder, joined: JoinedKeyframes, count: int, name: str) 
     return [doubled] * (len(loose) > 1)
 
 
-def place_first(visit: Keyframes, progress: Progress) -> Placement:
+def place_first(visit: Keyframes, model: OdometryModel, progress: Progress) -> Placement:
     """The first visit gives the site its frame, and only its own loops are closed."""
-    finder = LoopFinder(visit, OdometryModel.measure(visit))
+    finder = LoopFinder(visit, model)
     finder.search(progress=progress)
     return Placement(visit.carried(close_loops(finder)[0]))
 
 
-def place_visit(site: Atlas, atlas: Atlas, visit: Keyframes, progress: Progress) -> Placement:
-    """`atlas` is the visit's. Raises NoSharedPlaceError if it is not surely of this site."""
+def place_visit(
+    site: Atlas, atlas: Atlas, visit: Keyframes, models: Sequence[OdometryModel], progress: Progress
+) -> Placement:
+    """`atlas` is the visit's, and `models` are the site's and the visit's.
+
+    Raises NoSharedPlaceError if it is not surely of this site.
+    """
     joined, name, warnings = JoinedKeyframes(site, visit), str(atlas.folder), list[str]()
-    finder = LoopFinder(joined, OdometryModel.measure(visit), expects_changes=True)
+    owner = (joined.second >= joined.fixed).astype(int)  # Of each link.
+    model = models[1]._replace(
+        noise=np.array([each.noise for each in models])[owner],
+        drift=np.array([each.drift for each in models])[owner],
+    )
+    finder = LoopFinder(joined, model, expects_changes=True)
     if not _find_first_loop(finder, joined, progress):
         # As with an export's few scans, or where so much has changed that no one scan is sure.
         found = consensus(site, atlas, progress, expects_changes=True)

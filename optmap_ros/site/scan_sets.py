@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.point_fields import PointCloud
 from optmap_ros.store.catalog import Catalog
 
 
@@ -32,6 +33,10 @@ class ScanSet:
     def points(self, row: int) -> Array:
         points = self.catalog.points(row)
         return np.delete(points, self.cut[row], axis=0) if len(self.cut.get(row, ())) else points
+
+    def cloud(self, row: int) -> PointCloud:
+        """`points`, with their fields."""
+        return self.catalog.cloud(row).without(self.cut[row])
 
     def scans(self) -> Iterator[Array]:
         return map(self.points, self.rows.tolist())

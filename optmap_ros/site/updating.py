@@ -28,6 +28,7 @@ _STEP = 20.0  # Metres between the places at which the visits are compared,
 _AREA = 30.0  # and round each, unless another is nearer.
 _OVERLAP = 3.0  # Metres by which those areas overlap, so that no object is cut in two.
 _RAY_SCANS = 30  # Of each side, for one area.
+_FEW_SCANS, _THIN = 10, 0.4  # The rays of so few, as in an export, can all miss a pole so wide (m).
 # A thing's foot and far side are never seen through. Metres: all within the first of it goes too,
 # and so does what the newer scans lack, by the second, in a few steps of the third.
 _RIM, _CONFIRMED, _STRIDE, _STRIDES = 0.15, 0.1, 0.3, 3
@@ -109,6 +110,8 @@ class _Area:
             scale = Scale(SMALLEST_CHANGE, max(0.3, 3 * spacing), widens=True)
             own = _with_rays(points, self.centre, own_rays)
             found = objects_missing_from(other, own, lambda p: self._holds(p, _OVERLAP), scale)
+            if min(len(own.poses), len(other.poses)) < _FEW_SCANS:
+                found = [thing for thing in found if np.ptp(thing[:, :2], axis=0).max() > _THIN]
             yield from (thing for thing in found if self._holds(thing.mean(axis=0)[None], 0)[0])
 
 

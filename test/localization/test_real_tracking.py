@@ -1,13 +1,12 @@
 """The tracking measure on the real runs and their variants, with a map of no given k."""
 
-import tarfile
 from functools import cache
 
 import pytest
 
 from optmap_ros import distill
 from support import tracking
-from support.runs import SHARED_DATA, record
+from support.runs import SHARED_DATA, real_files, record
 from support.variants import VARIANTS
 
 pytestmark = [
@@ -28,8 +27,7 @@ RUNS = {
 def unpacked(tmp_path_factory):
     @cache
     def folder_of(name):
-        with tarfile.open(SHARED_DATA / "runs" / f"{name}.tar.xz") as archive:
-            archive.extractall(folder := tmp_path_factory.mktemp(name))
+        real_files(name, folder := tmp_path_factory.mktemp(name))
         return folder / name
 
     return folder_of

@@ -1,13 +1,11 @@
 """The occupancy grids of real runs, which are not part of the project."""
 
-import tarfile
-
 import numpy as np
 import pytest
 from scipy.ndimage import binary_erosion
 
 from optmap_ros.navigation import occupancy
-from support.runs import SHARED_DATA, read_folder
+from support.runs import SHARED_DATA, read_folder, real_files
 from support.sites import FREE, OCCUPIED, cells_at, grid_of, has_path
 from support.variants import VARIANTS
 
@@ -19,8 +17,7 @@ RUNS = "hall_os0 hku_avia hku_visit_1 hku_visit_2 imm_vlp16 kitti_traffic kitti0
 
 
 def real(name, folder):
-    with tarfile.open(SHARED_DATA / "runs" / f"{name}.tar.xz") as archive:
-        archive.extractall(folder)
+    real_files(name, folder)
     return read_folder(folder / name)
 
 

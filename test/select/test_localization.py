@@ -1,6 +1,5 @@
 """Maps to localise in, and what an answer says of the route."""
 
-import tarfile
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +14,7 @@ from optmap_ros.lab.simulation import scenarios
 from optmap_ros.select.localization import on_main_plane
 from optmap_ros.select.route import POOR_OVERLAP
 from support.fix_rate import MAP_VOXEL, Probes
-from support.runs import SHARED_DATA, SMALL_SENSOR, read_folder, record
+from support.runs import SHARED_DATA, SMALL_SENSOR, read_folder, real_files, record
 
 
 def rooms(*sizes):
@@ -115,8 +114,7 @@ def test_a_drive_can_be_localised_from_a_tenth_of_its_scans(tmp_path):
     ("name", "ks"), [("nclt_hdl32", (15, 25, 50)), ("imm_vlp16", (8, 16)), ("hku_avia", (3, 6))]
 )
 def test_on_real_runs_it_beats_even_spacing_and_needs_no_k(tmp_path, name, ks):
-    with tarfile.open(SHARED_DATA / "runs" / f"{name}.tar.xz") as archive:
-        archive.extractall(tmp_path)
+    real_files(name, tmp_path)
     scans = read_folder(tmp_path / name)
     distiller, probes = Distiller(record(tmp_path / "store", scans[::2])), Probes(scans)
 

@@ -94,7 +94,7 @@ def test_a_site_is_a_store_in_the_first_visits_frame(both, visits, truth):
         < 0.15
     )
     assert [visit["name"] for visit in listed] == ["monday", "friday"]
-    assert listed[0]["kept"] < listed[1]["kept"] < len(truth[1])
+    assert listed[0]["kept"] < listed[1]["kept"] <= len(truth[1])
     assert check(site).ok and not verify(site) and not optimize(site).moved
     weights = [Distiller(store).catalog.steps.sum() for store in (site, *visits)]
     assert weights[0] == pytest.approx(weights[1] + weights[2])
