@@ -44,6 +44,8 @@
     exclude_box: ""
     # Store one scan each 10 s of a sensor that stands still.
     skip_stationary: false
+    # The NavSatFix topic. Empty: none, or a bag's only one.
+    gnss_topic: ""
     # Carry on the newest run instead of starting a new one.
     append: false
     # Stop storing while the disk has less free, in MB. Live.

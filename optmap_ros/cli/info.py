@@ -8,10 +8,14 @@ import click
 
 from optmap_ros.cli.options import PATH, json_option, report, run_option
 from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.georeference import HEIGHTS, Georeference
 from optmap_ros.core.progress import progress_bar
 
 
 def _shown(value: Any) -> str:
+    if isinstance(value, dict) and "latitude" in value:
+        place = Georeference.from_json(value)
+        return f"{place} (heights {HEIGHTS[place.height]}), in EPSG:{place.utm_epsg}"
     if isinstance(value, dict):
         return "\n  {name}: {start:.0f} to {end:.0f} s, {kept:,} of {scans:,} scans kept".format(
             **value

@@ -86,7 +86,8 @@ class Georeference:
 
     def to_geodetic(self, points: Array) -> Array:
         """Rows of latitude, longitude and altitude from rows that begin with x, y and z."""
-        found = self._topocentric().transform(*_columns(points), direction="INVERSE")
+        x, y, z = _columns(points)
+        found = self._topocentric().transform(x, y, z, direction="INVERSE")
         return np.column_stack([found[1], found[0], found[2]])
 
     def to_crs(self, points: Array, crs: "str | int | CRS | None" = None) -> Array:

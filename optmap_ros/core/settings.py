@@ -145,6 +145,7 @@ class IngestSettings(Settings):
     skip_stationary: bool = setting(
         False, "Store one scan each 10 s of a sensor that stands still."
     )
+    gnss_topic: str = setting("", "The NavSatFix topic. Empty: none, or a bag's only one.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -38,8 +38,8 @@ def solve_robustly(
     kept, start = np.ones(len(groups), bool), poses
     poses = _reweighted(start, odometry, loops)
     while kept.any() and odometry.chi_squares(poses).max() > _IMPOSSIBLE:
-        pulls = np.bincount(groups, kept * np.sqrt(loops.chi_squares(poses)))
-        pulls /= np.maximum(np.bincount(groups, kept), 1)
+        sums = np.bincount(groups, kept * np.sqrt(loops.chi_squares(poses)))
+        pulls = sums / np.maximum(np.bincount(groups, kept), 1)
         cost, trials = _cost(poses, odometry, loops.only(kept)), []
         suspects = np.unique(groups[kept])
         for group in suspects[np.argsort(-pulls[suspects])[:_SUSPECTS]]:

@@ -13,7 +13,7 @@ from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry, Path
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.serialization import serialize_message
-from sensor_msgs.msg import LaserScan, PointCloud2
+from sensor_msgs.msg import LaserScan, NavSatFix, PointCloud2
 
 from optmap_ros.core.errors import OptMapError, RejectedScanError
 from optmap_ros.core.limits import MB
@@ -22,6 +22,7 @@ from optmap_ros.core.settings import RecorderSettings
 from optmap_ros.nodes.following import FollowingSubscription
 from optmap_ros.nodes.runtime import OptMapNode
 from optmap_ros.recording.intake import Intake
+from optmap_ros.sources.gnss import FIX_TYPE, parse_fix
 from optmap_ros.sources.laser_scan import LASER_SCAN_TYPE, laser_cloud
 from optmap_ros.sources.livox import LIVOX_TYPES, livox_cloud
 from optmap_ros.sources.messages import (
@@ -102,6 +103,12 @@ class Inputs:
             FollowingSubscription(node, topic.strip(), types, self._on_cloud, 100, LIVOX_TYPES)
             for topic in topics
         ]
+        self.fixes = 0
+        self._antenna: str | None = None  # Its frame, once the receiver has been heard.
+        self._gnss = [
+            FollowingSubscription(node, topic, {FIX_TYPE: NavSatFix}, self._on_fix, 500, [FIX_TYPE])
+            for topic in filter(None, [settings.gnss_topic])
+        ]
         self._hear_transforms()
 
     @property
@@ -132,6 +139,20 @@ class Inputs:
         else:
             self._last_pose = pose_of(message)
             self.intake.add(self._last_pose)
+
+    def _on_fix(self, serialised: bytes, topic: str) -> None:
+        with suppress(RejectedScanError):
+            message = parse_fix(serialised)
+            self._antenna = message.frame
+            if message.fix and not self.intake.is_paused:
+                self.fixes += 1
+                self.intake.fixes.append(message)
+
+    def why_no_fixes(self) -> str:
+        """Empty once one has come."""
+        if self.fixes or not self._gnss:
+            return ""
+        return self._gnss[0].why_silent() if self._antenna is None else "the receiver has none yet"
 
     def _on_tf(self, topic: str, message: Any) -> None:
         if (transforms := transforms_of(message, topic)) in self._own_tf:
@@ -179,7 +200,7 @@ class Inputs:
             and not self.intake.tally.received
         ):
             self._find_preset()
-        for subscription in (self.poses, *self.clouds, self._path):
+        for subscription in (self.poses, *self.clouds, self._path, *self._gnss):
             subscription.follow()
         self._hear_transforms()
 
@@ -223,6 +244,8 @@ class Inputs:
     def _hear_transforms(self) -> None:
         """/tf is busy, so it waits until something needs it."""
         tf, is_needed = self.tf_topic, self._watches_tf or self._needs_tf()
+        if self._antenna and self._last_pose:
+            is_needed |= self._antenna not in self.intake.transforms.routes_from(self.intake.body)
         topics = [f"{tf}_static", *[tf] * (is_needed and not self.intake.is_by_tf)]
         for topic in {*topics} - self._heard_tf if self._tf else ():
             qos = _LATCHED if topic.endswith("_static") else _ANY_OFFER

@@ -186,6 +186,8 @@ class LaunchPlan(_Plan):
         preset = PRESETS.get(self._value("recorder", "preset"))
         expected = self._value("recorder", "world_frame") or (preset and preset.frame)
         likeliest = (expected or stored) if is_new_run else (stored or expected)
+        if "recorder" in self.nodes and self._value("recorder", "optimize"):
+            likeliest = self._value("recorder", "map_frame")
         return str(self._given["fixed_frame"] or likeliest or Preset().frame)
 
     def _store(self, node: str) -> Path:

@@ -51,9 +51,9 @@ class Recorder(OptMapNode[RecorderSettings]):
 
     def _make_front_end(self) -> "FrontEnd":
         from optmap_ros.recording.front_end import FrontEnd
+        from optmap_ros.recording.gnss import GnssSink
         from optmap_ros.recording.optimizing import OptimizingSink
         from optmap_ros.recording.runs import LiveRuns
-        from optmap_ros.recording.storing import StoreSink
         from optmap_ros.warm_up import warm_up_recording
 
         runs, inputs = LiveRuns(self._root, lambda: self.settings), self._inputs
@@ -63,7 +63,7 @@ class Recorder(OptMapNode[RecorderSettings]):
         intake, settings = self._intake, self.settings
         if settings.optimize:
             self._optimizing = OptimizingSink(intake, runs, settings, inputs.new_path)
-        sink = self._optimizing or StoreSink(intake, runs, settings, new_path=inputs.new_path)
+        sink = self._optimizing or GnssSink(intake, runs, settings, new_path=inputs.new_path)
         return FrontEnd(intake, sink, settings)
 
     def _publish_correction(self) -> None:
@@ -109,11 +109,22 @@ class Recorder(OptMapNode[RecorderSettings]):
         writer = runs.recording.writer
         values = {**counts, **rates, "store": writer.folder, "store_bytes": writer.bytes}
         values.update(thinned=runs.thinned)
+        if self.settings.gnss_topic:
+            values.update(self._gnss_status(writer.meta, now))
         if sink := self._optimizing:
             values.update(loops=sink.loops, optimize=sink.stopped_by or "running")
         self.publish_diagnostics(
             trouble, "paused" if self._intake.is_paused else "recording", values
         )
+
+    def _gnss_status(self, meta: dict[str, Any], now: float) -> dict[str, Any]:
+        """A receiver often has no fix for a while, so only one that never had any is named."""
+        from optmap_ros.store.loop_closure import georeference_of
+
+        cause = self._inputs.why_no_fixes()
+        if cause and self._intake.tally.stored and now - self._started > _WARNING_INTERVAL:
+            self._intake.tally.caution(f"no GNSS fix has come: {cause}")
+        return {"fixes": self._inputs.fixes, "georeference": str(georeference_of(meta) or "none")}
 
     def finish(self, spin_once: Callable[[float], None]) -> None:
         self._inputs.close(spin_once)

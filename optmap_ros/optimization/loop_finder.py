@@ -220,7 +220,7 @@ class LoopFinder:
         is_a_storey_off &= predicted.reach[earlier] < UNPLACED
         is_allowed = _is_allowed(predicted, earlier, pose)
         if (is_a_storey_off or not is_allowed) and not self._is_refuted(query, nearest):
-            self.storeys += [abs(up @ pose[:3, 3])] * is_allowed
+            self.storeys += [float(abs(up @ pose[:3, 3]))] * is_allowed
             return False
         return self._confirm(query, earlier, pose)
 

@@ -1,6 +1,6 @@
 """From a store's poses to closed and level ones. It writes nothing, and can follow a live run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +9,20 @@ from scipy.spatial.transform import Rotation
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
+from optmap_ros.core.fixes import Fixes
 from optmap_ros.core.geometry import invert, separation
 from optmap_ros.core.levelling import turn_upright
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.graph.outliers import solve_robustly
 from optmap_ros.graph.solver import Factors
 from optmap_ros.matching.vertical import Vertical, find_vertical
+from optmap_ros.optimization.georeferencing import Placement, UnusableFixesError, georeference
 from optmap_ros.optimization.keyframes import Keyframes
 from optmap_ros.optimization.loop_finder import LoopFinder
 from optmap_ros.optimization.odometry_model import OdometryModel
 from optmap_ros.places.views import Views
+from optmap_ros.store.fixes import fixes_in, has_fixes
+from optmap_ros.store.loop_closure import georeference_of
 from optmap_ros.store.scan_rows import StoredScans
 
 _VERTICAL_SAMPLES = 100  # Scans. From half as many, the real runs' verticals differ by under 0.3°.
@@ -26,11 +30,7 @@ _LEVEL = 1.8  # Degrees. By their walls, the real runs' level frames seem to lea
 # Metres, at a revisit's median. Registration is no more exact, so such poses are left as they are.
 _SOUND = 0.1
 _GROWTH = 1.5  # Of the route, after which a live run's odometry and vertical are measured again.
-
-
-def seams(poses: Array, loops: Factors) -> Array:
-    """Metres between where the poses put each loop's later scan, and where it was matched."""
-    return np.linalg.norm(loops.residuals(poses)[:, 3:], axis=1)
+_REFITTED = (1.02, 10.0)  # The same for its fixes: a factor, and metres more.
 
 
 def vertical_of(
@@ -80,10 +80,14 @@ class Solution:
     loops: Factors  # Those that were kept.
     revisits: int
     rejected: int  # Loops that contradict the others.
+    placement: Placement | None = None  # On the Earth. Its poses then replace the level ones.
+    gnss_fault: str = ""  # Why there is none, though there are fixes.
 
     @property
     def poses(self) -> Array:
         """Of every scan, in the order of `keyframes.stored.ids`."""
+        if self.placement:
+            return self.keyframes.carried(self.placement.poses)
         if self.closed is self.keyframes.poses:
             return self.turn @ self.keyframes.stored.unoptimized
         return self.turn @ self.keyframes.carried(self.closed)
@@ -95,7 +99,8 @@ class Solution:
     @property
     def details(self) -> dict[str, Any]:
         """What the store keeps of it."""
-        return {"loops": len(self.loops.first), "turned": round(self.degrees, 2)}
+        place = {"georeference": self.placement.place.to_json()} if self.placement else {}
+        return {"loops": len(self.loops.first), "turned": round(self.degrees, 2), **place}
 
 
 class Optimizer:
@@ -105,6 +110,7 @@ class Optimizer:
         self._vertical: Vertical | None = None
         self._measured_at = -np.inf  # The route's length then.
         self._given: tuple[int, Array] = (0, np.eye(4))  # The loops and turn of the last `step`.
+        self._fitted_at = 0.0  # The route's length then.
 
     def search(self, folder: Path, progress: Progress = silently) -> LoopFinder:
         """Look for loops along the part of the route that is new."""
@@ -121,23 +127,35 @@ class Optimizer:
         finder.search(progress)
         return finder
 
-    def solve(self, finder: LoopFinder) -> Solution:
+    def solve(self, finder: LoopFinder, fixes: Fixes | None = None) -> Solution:
         keyframes, (loops, revisits) = finder.keyframes, finder.factors()
         closed, kept = close_loops(finder)
         if self.levels and self._vertical is None:
             self._vertical = vertical_of(keyframes, closed, self._up)
         turn, count = _levelled(self._vertical, closed[0, :3, 3]), len(set(revisits[kept]))
-        return Solution(
+        solution = Solution(
             keyframes, closed, turn, self._vertical, loops.only(kept), count, int((~kept).sum())
         )
+        if not fixes:
+            return solution
+        factors = finder.model.factors(keyframes), solution.loops
+        try:
+            return replace(
+                solution, placement=georeference(keyframes, turn @ closed, *factors, fixes)
+            )
+        except UnusableFixesError as fault:
+            return replace(solution, gnss_fault=str(fault))
 
     def step(self, folder: Path) -> tuple[Array, Array, dict[str, Any]] | None:
         """For a store that grows: what `set_optimized_poses` takes, if there is anything new."""
         finder, (count, turn) = self.search(folder), self._given
-        if len(finder.loops) == count and (self._vertical or not self.levels):
+        meta, length = finder.keyframes.stored.meta, finder.keyframes.along[-1]
+        is_due = has_fixes(meta) and length > _REFITTED[0] * self._fitted_at + _REFITTED[1]
+        if len(finder.loops) == count and (self._vertical or not self.levels) and not is_due:
             return None
-        solution = self.solve(finder)
+        solution, self._fitted_at = self.solve(finder, fixes_in(folder)), length
         self._given = (len(finder.loops), solution.turn)
-        if solution.closed is solution.keyframes.poses and np.array_equal(solution.turn, turn):
+        is_as_it_was = solution.closed is solution.keyframes.poses and not solution.placement
+        if is_as_it_was and np.array_equal(solution.turn, turn) and not georeference_of(meta):
             return None
         return finder.keyframes.stored.ids, solution.poses, solution.details

@@ -10,7 +10,7 @@ from optmap_ros.core.stamps import show
 from optmap_ros.optimization.keyframes import Keyframes
 from optmap_ros.optimization.loop_finder import AWAY, LoopFinder, radius_of
 from optmap_ros.optimization.odometry_model import OdometryModel
-from optmap_ros.optimization.optimizer import seams, vertical_of
+from optmap_ros.optimization.optimizer import vertical_of
 from optmap_ros.places.atlas import apart
 from optmap_ros.store.doubts import Doubt
 from optmap_ros.store.scan_rows import StoredScans
@@ -50,11 +50,11 @@ def _drift(keyframes: Keyframes) -> list[Doubt]:
     for node in unclosed:
         finder.visit(node, follows=False)
     loops, groups = finder.factors()
-    found = []
+    found: list[tuple[float, int, int]] = []
     for group in np.unique(groups):
         own = loops.only(groups == group)
-        ends = keyframes.stored.stamps[keyframes.rows[[own.first[0], own.second[0]]]].tolist()
-        found.append((float(np.median(seams(keyframes.poses, own))), *ends))
+        start, end = keyframes.stored.stamps[keyframes.rows[[own.first[0], own.second[0]]]].tolist()
+        found.append((float(np.median(own.seams(keyframes.poses))), start, end))
     metres, start, end = max(found, default=(0.0, 0, 0))
     cause = (
         f"the odometry has drifted: the passes of one place at {show(start)} s and {show(end)} s "
@@ -70,7 +70,8 @@ def _lean(keyframes: Keyframes, is_site: bool) -> list[Doubt]:
     how = "is upside down" if vertical.lean > 135 else f"leans by {vertical.lean:.0f}°"
     cause = f"the map is not level, as the poses' frame {how}; `optmap optimize` levels it"
     cause += ", if it is run on the first visit before that is merged" * is_site
-    return [Doubt(*keyframes.stored.stamps[keyframes.rows[[0, -1]]].tolist(), cause)]
+    start, end = keyframes.stored.stamps[keyframes.rows[[0, -1]]].tolist()
+    return [Doubt(start, end, cause)]
 
 
 def survey(folder: Path) -> list[Doubt]:

@@ -14,11 +14,11 @@ from optmap_ros.core.stamps import SECOND, show_span
 from optmap_ros.optimization.optimizer import Optimizer
 from optmap_ros.optimization.optimizing import optimize_folder
 from optmap_ros.optimization.survey import survey
+from optmap_ros.recording.gnss import GnssSink
 from optmap_ros.recording.input_files import open_input
 from optmap_ros.recording.interpreting.units import Scale
 from optmap_ros.recording.maintenance import settle, warnings_on
 from optmap_ros.recording.runs import Runs
-from optmap_ros.recording.storing import StoreSink
 from optmap_ros.recording.tally import Tally
 from optmap_ros.sources.source import Interpretation
 from optmap_ros.store.summary import info
@@ -72,6 +72,10 @@ def _optimize_or_survey(
         report.warnings += result.warnings
     else:
         report.warnings += [finding.cause for finding in survey(folder)]
+        if summary.fixes and not summary.georeference:
+            report.notes.append(
+                f"kept {summary.fixes:,} GNSS fixes, by which `optmap optimize` places the map"
+            )
 
 
 def ingest(
@@ -103,7 +107,8 @@ def ingest(
         span = range(min(stamps) - SECOND, max(stamps) + SECOND)
         with closing(Runs(user_path(store), opened.settings, stamps=span)) as runs:
             held_before, intake = len(runs.recording.writer), opened.intake()
-            sink, tally = StoreSink(intake, runs, opened.settings, fault), intake.tally
+            intake.fixes.extend(opened.source.fixes)
+            sink, tally = GnssSink(intake, runs, opened.settings, fault), intake.tally
             try:  # If it is stopped, the scans that are held are left for a resumed ingest.
                 report.interrupted = not opened.play(
                     intake, sink, progress, "Ingesting", should_stop
@@ -113,6 +118,8 @@ def ingest(
                 raise
             if sink.commit(None if report.interrupted else opened.source.path) is None:
                 tally.say("the Path's stamps miss the scans', so it corrected nothing")
+            if not report.interrupted:
+                sink.store_fixes()
             if not tally.stored + tally.resumed + report.interrupted:
                 raise _nothing_stored(tally, opened.chosen)
             if held_before and not tally.resumed:

@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable
 
 from optmap_ros.core.arrays import Array
@@ -12,6 +13,7 @@ from optmap_ros.recording.guard import ErrorGuard
 from optmap_ros.recording.pairing import POSES_KEPT, Paired, Pairer, TfPairer
 from optmap_ros.recording.restarts import RestartDetector
 from optmap_ros.recording.tally import Tally
+from optmap_ros.sources.gnss import FixMessage
 from optmap_ros.sources.messages import Cloud, StampedPose, Transforms
 from optmap_ros.sources.poses.transform_tree import TransformTree
 
@@ -41,6 +43,8 @@ class Intake:
         self.in_world, self.guard = in_world, ErrorGuard(self.tally, self.is_live)
         self._room, self._usual_room = max(room, first_room), room
         self._restarts, self._changed = RestartDetector(publishers), threading.Condition()
+        self.fixes = deque[FixMessage](maxlen=POSES_KEPT if timeout else None)  # For the sink.
+        self.body = ""  # The poses' child frame, if they name it.
 
     @property
     def is_by_tf(self) -> bool:
@@ -77,6 +81,7 @@ class Intake:
             self.tally.ignore(rejection)
             return
         self.tally.count_pose()
+        self.body = pose.child
         if step := self.pairer.add_pose(pose, time.monotonic()):
             self.tally.clock_steps += 1
             self.tally.warn(

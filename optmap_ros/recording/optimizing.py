@@ -7,10 +7,10 @@ import numpy as np
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.settings import RecorderSettings
+from optmap_ros.recording.gnss import GnssSink
 from optmap_ros.recording.intake import Intake
 from optmap_ros.recording.optimizer_process import Job, OptimizerProcess
 from optmap_ros.recording.runs import Runs
-from optmap_ros.recording.storing import StoreSink
 from optmap_ros.sources.messages import CorrectedPath
 from optmap_ros.store.scan_rows import StoredScans
 from optmap_ros.store.writer import StoreWriter
@@ -20,7 +20,7 @@ _REST = 10  # Times as long as it took to write the poses, so that scans keep mo
 _LAST_SEARCH = 3.0  # Seconds at shutdown, of the 5 that launch allows by default.
 
 
-class OptimizingSink(StoreSink):
+class OptimizingSink(GnssSink):
     """The optimiser reads the store from another process, and this sink writes what it finds."""
 
     def __init__(

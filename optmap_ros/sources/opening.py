@@ -44,6 +44,8 @@ def open_source(path: Path, options: SourceOptions, settings: IngestSettings) ->
         with open_bag(path, bag) as opened:
             yield bag_source(opened, options, settings)
     elif run := find_run(path):
+        if settings.gnss_topic:
+            raise OptMapError(f"{path} is no bag, so has no topics; use `optimize --gnss FILE`")
         yield folder_source(run, options, settings)
     elif advice := converters.for_files(_files_in(path)):
         raise OptMapError(advice)

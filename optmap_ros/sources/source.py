@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from optmap_ros.sources.gnss import FixMessage
 from optmap_ros.sources.messages import Cloud, CorrectedPath, StampedPose, Transforms
 
 
@@ -38,3 +39,4 @@ class Source:
     path: CorrectedPath | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # What was lost, or may be wrong.
+    fixes: Sequence[FixMessage] = ()

@@ -106,7 +106,8 @@ def _is_heading(cells: list[str]) -> bool:
     return 2 * numbers < max(len(cells), 1)
 
 
-def parse_table(path: Path, lines: list[tuple[int, str]]) -> TextTable:
+def parse_table(path: Path, lines: list[tuple[int, str]], may_be_blank: bool = False) -> TextTable:
+    """With `may_be_blank`, the empty cells of a CSV are NaN."""
     headings: list[list[str]] = []
     line_numbers: list[int] = []
     rows: list[list[str]] = []
@@ -116,6 +117,10 @@ def parse_table(path: Path, lines: list[tuple[int, str]]) -> TextTable:
             cells = line.replace(",", " ").split()
         else:
             cells = cells_of(_COMMENT.split(line, maxsplit=1)[0])
+            if may_be_blank and cells and is_number(cells[0]):
+                blanks = len(re.findall("[,;]", line[len(line.rstrip(",; ")) :]))
+                width = len(rows[0]) if rows else max(map(len, headings[:1]), default=0)
+                cells = [cell or "nan" for cell in cells + [""] * min(blanks, width - len(cells))]
         if not rows and _is_heading(cells):
             headings.insert(0, cells_of(line.lstrip("\"'#%/ \t")))
             has_plain_heading |= len(cells) > 0 and len(headings[0]) > 2

@@ -9,6 +9,7 @@ import numpy as np
 
 from optmap_ros.core.errors import OptMapError
 from optmap_ros.core.files import PathLike, user_path
+from optmap_ros.core.georeference import Georeference
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.core.stamps import SECOND
 from optmap_ros.store.damage import damaged_rows
@@ -22,6 +23,7 @@ from optmap_ros.store.index import (
     snapshot,
     unpack_poses,
 )
+from optmap_ros.store.loop_closure import georeference_of
 from optmap_ros.store.point_files import POINTS_FOLDER
 from optmap_ros.store.runs import later_runs, named_run
 from optmap_ros.store.scan_rows import StoredScans
@@ -47,6 +49,8 @@ class StoreInfo:
     sensors: list[str] = field(default_factory=list)
     # A site's, from the oldest: each one's name, start, end, scans, and those of them still kept.
     visits: list[dict[str, Any]] = field(default_factory=list)
+    georeference: Georeference | None = None
+    fixes: int = 0  # GNSS fixes that were recorded.
 
 
 def bytes_on_disk(store: Path) -> int:
@@ -70,6 +74,7 @@ def info(store: PathLike, run: int = 0) -> StoreInfo:
         ).fetchall()
         meta = read_meta(index)
         version = format_of(index)
+        fixes = index.execute("SELECT count(*) FROM fixes").fetchone()[0] if "fixes" in meta else 0
     stamps, sensors = (np.array([row[i] for row in rows], np.int64) for i in (0, 3))
     route = unpack_poses([row[-1] for row in rows])[:, :3, 3]
     is_newest_reduced = {row[3]: row[2] for row in rows if row[1]}  # Else it counts provisionally.
@@ -90,6 +95,8 @@ def info(store: PathLike, run: int = 0) -> StoreInfo:
         later_runs=[str(run) for run in later_runs(folder)],
         suspect=int(suspects(meta, stamps, sensors).sum()),
         sensors=meta.get("sensors", []),
+        georeference=georeference_of(meta),
+        fixes=fixes,
         visits=[
             {
                 "name": visit["name"],

@@ -107,6 +107,8 @@ def test_rviz_follows_the_config_the_default_store_and_the_newest_run(tmp_path, 
     assert plan(config=path, preset="fast_lio", append="true").fixed_frame() == "second"
     path = config(tmp_path, "/**/recorder: {ros__parameters: {preset: kiss_icp}}")
     assert (plan(config=path).fixed_frame(), plan().fixed_frame()) == ("odom_lidar", "odom")
+    assert plan(preset="fast_lio", optimize="true").fixed_frame() == "map"
+    assert plan(gnss_topic="/fix")._parameters("recorder")["gnss_topic"] == "/fix"
 
 
 def test_rviz_gets_a_map_without_a_call():

@@ -96,6 +96,12 @@ class BagWriter:
         transform = self._new("geometry_msgs/TransformStamped", *content)
         self._write(topic, stamp, self._new("tf2_msgs/TFMessage", [transform]))
 
+    def fix(self, topic, fix, status=2, frame="gps"):
+        covariance = np.eye(3).ravel() * np.nan_to_num(fix.sigma) ** 2
+        content = (self._new("sensor_msgs/NavSatStatus", status, 1), *fix[1:4], covariance)
+        content = (self._header(fix.stamp, frame), *content, 2 * bool(covariance[0]))
+        self._write(topic, fix.stamp, self._new("sensor_msgs/NavSatFix", *content))
+
     def path(self, topic, scans, frame="odom"):
         poses = [
             self._new("geometry_msgs/PoseStamped", self._header(stamp, frame), self._rigid(pose))

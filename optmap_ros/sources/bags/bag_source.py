@@ -15,7 +15,8 @@ from optmap_ros.sources.bags.file_poses import pairings
 from optmap_ros.sources.bags.pose_sources import Frames, PoseSource, topic_source
 from optmap_ros.sources.bags.ranking import is_unrelated, ranked, sources_of
 from optmap_ros.sources.bags.survey import CLOUD_TYPES, TF_TYPES, MessageLog, Survey, survey_of
-from optmap_ros.sources.bags.topics import cloud_topics, path_topic, stated_pose_topic
+from optmap_ros.sources.bags.topics import cloud_topics, gnss_topics, path_topic, stated_pose_topic
+from optmap_ros.sources.gnss import FIX_TYPE, FixMessage
 from optmap_ros.sources.messages import (
     POSE_TYPES,
     Cloud,
@@ -161,6 +162,18 @@ def _last_path(survey: Survey, topic: str, warnings: list[str]) -> CorrectedPath
         return None
 
 
+def _fixes(
+    survey: Survey, settings: IngestSettings, notes: list[str], warnings: list[str]
+) -> list[FixMessage]:
+    if len(topics := gnss_topics(survey, settings)) > 1:
+        notes.append(f"no GNSS fixes were kept; --gnss-topic chooses among {', '.join(topics)}")
+        return []
+    fixes = [message for message in survey.stream(topics, [FIX_TYPE]).items if message.fix]
+    if topics and not fixes:
+        (warnings if settings.gnss_topic else notes).append(f"{topics[0]} never has a GNSS fix")
+    return sorted(fixes, key=lambda message: message.fix.stamp)
+
+
 def bag_source(bag: Bag, options: SourceOptions, settings: IngestSettings) -> Source:
     survey = survey_of(bag, needs_sole_cloud=not (settings.cloud_topic or settings.preset))
     try:
@@ -196,4 +209,5 @@ def _source(
             survey, Frames(transforms), sensors, settings, bool(options.poses)
         )
     path = _last_path(survey, path_topic(survey, settings, topics[0]), warnings)
-    return Source(interpretations, transforms.items, path, [], warnings)
+    fixes = _fixes(survey, settings, notes := list[str](), warnings)
+    return Source(interpretations, transforms.items, path, notes, warnings, fixes)

@@ -10,9 +10,10 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import RejectedScanError
 from optmap_ros.core.stamps import SECOND
-from optmap_ros.sources.bags.bag_file import Bag
+from optmap_ros.sources.bags.bag_file import Bag, content_of
 from optmap_ros.sources.bags.decoding import cloud_in, pose_in, transforms_in
 from optmap_ros.sources.bags.storage import Message
+from optmap_ros.sources.gnss import FIX_TYPE, parse_fix
 from optmap_ros.sources.laser_scan import LASER_SCAN_TYPE
 from optmap_ros.sources.livox import LIVOX_TYPES
 from optmap_ros.sources.messages import POSE_TYPES
@@ -26,6 +27,7 @@ _DECODERS: dict[str, Any] = {
     **dict.fromkeys(CLOUD_TYPES, cloud_in),
     **dict.fromkeys(POSE_TYPES, pose_in),
     **dict.fromkeys(TF_TYPES, transforms_in),
+    FIX_TYPE: lambda message: parse_fix(content_of(message), message.channel.is_ros1),
 }
 _TIME_TO_APPEAR = 30 * SECOND
 

@@ -7,6 +7,7 @@ from optmap_ros.core.presets import PRESETS
 from optmap_ros.core.settings import IngestSettings
 from optmap_ros.sources import converters
 from optmap_ros.sources.bags.survey import CLOUD_TYPES, PATH_TYPE, TF_TYPES, Survey
+from optmap_ros.sources.gnss import FIX_TYPE
 from optmap_ros.sources.laser_scan import LASER_SCAN_TYPE
 from optmap_ros.sources.messages import POSE_TYPES
 from optmap_ros.sources.point_cloud2 import CLOUD_TYPE
@@ -85,6 +86,12 @@ def stated_pose_topic(survey: Survey, settings: IngestSettings, cloud_topic: str
         if candidates
         else _named(survey, types, preset.odometry_topic, "--odometry-topic")
     )
+
+
+def gnss_topics(survey: Survey, settings: IngestSettings) -> list[str]:
+    if settings.gnss_topic:
+        return [_named(survey, [FIX_TYPE], settings.gnss_topic, "--gnss-topic")]
+    return survey.topics_of([FIX_TYPE])
 
 
 def path_topic(survey: Survey, settings: IngestSettings, cloud_topic: str) -> str:
