@@ -62,8 +62,8 @@ class CloudGrid:
         return len(self._grid)
 
     def add(self, cloud: PointCloud) -> None:
-        voxels = np.empty(len(cloud) if cloud.fields else 0, np.int32)
-        self._grid.add(cloud.points, voxels)
+        voxels = np.empty(len(cloud), np.int32)
+        self._grid.add(cloud.points, voxels if cloud.fields else None)
         self._names.update(cloud.fields)
         if "rgb" in cloud.fields:
             self._colours.extend(np.zeros((len(self) - len(self._colours), 4), np.int64))

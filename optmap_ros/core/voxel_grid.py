@@ -8,12 +8,17 @@ from optmap_ros.core.compiled import njit
 _BATCH = 1 << 18
 _BLOCK = 256
 _LOW_32 = 2**32 - 1
-_NO_NUMBERS = np.empty(0, np.int32)
 
 
 @njit(cache=True, nogil=True)
 def _insert(
-    points: Array, scale: float, slots: Array, cells: Array, means: Array, used: int, numbers: Array
+    points: Array,
+    scale: float,
+    slots: Array,
+    cells: Array,
+    means: Array,
+    used: int,
+    numbers: Array | None,
 ) -> int:
     """Fold points into their voxels' running means. A slot holds hash << 32 | voxel number."""
     grid, hashes = np.empty((_BLOCK, 3), np.int32), np.empty(_BLOCK, np.int64)
@@ -53,7 +58,7 @@ def _insert(
                 ):
                     break
                 slot = (slot + 1) & (len(slots) - 1)
-            if len(numbers):
+            if numbers is not None:  # Decided when it is compiled.
                 numbers[start + i] = voxel
             cells[voxel, 3] += 1
             share = np.float32(1) / np.float32(cells[voxel, 3])
@@ -94,8 +99,8 @@ class VoxelGrid:
     def __len__(self) -> int:
         return self._used
 
-    def add(self, points: Array, numbers: Array = _NO_NUMBERS) -> None:
-        """`numbers`, unless it is empty, is filled with each point's voxel, as int32."""
+    def add(self, points: Array, numbers: Array | None = None) -> None:
+        """`numbers`, if given, is filled with each point's voxel, as int32."""
         if self._used + len(points) > len(self._cells):
             cells = np.empty((2 * self._used + len(points), 8), np.int32)
             cells[: self._used] = self._cells[: self._used]
@@ -107,8 +112,9 @@ class VoxelGrid:
                 old, size = self._slots, 1 << (3 * (self._used + len(batch))).bit_length()
                 self._slots = np.full(size, -1, np.int64)
                 _rehash(old, self._slots)
+            own = None if numbers is None else numbers[start:]
             self._used = _insert(
-                batch, 1 / self._size, self._slots, self._cells, means, self._used, numbers[start:]
+                batch, 1 / self._size, self._slots, self._cells, means, self._used, own
             )
 
     def counts(self) -> Array:

@@ -52,7 +52,7 @@ def georeference_of_map(catalog: Catalog) -> Georeference | None:
 def on_georeferences(catalog: Catalog) -> Iterator[str]:
     """A warning if stores were laid over each other whose frames are known to differ."""
     if len(found := _of_the_unmoved(catalog)) > 1:
-        first, second, *_ = (folder for place, folder in sorted(found.items(), key=str))
+        first, *_, second = (found[at] for at in sorted(found, key=lambda at: at is None))
         cause = "only one is georeferenced" if None in found else "their heights cannot be compared"
         yield (
             f"{first} and {second} were taken to share a frame, but {cause}, so the map is not "

@@ -77,13 +77,13 @@ def kept_fields(columns: Mapping[str, Array]) -> tuple[dict[str, Array], set[str
 
 def dropped_names(names: Iterable[str], used: set[str]) -> tuple[str, ...]:
     # pypcd4 numbers the values of a field with several, and gives padding random names.
-    plain = (name.partition("__")[0] for name in names if not name.startswith(("#", "column")))
+    plain = (name.partition("__")[0] for name in names if not name.startswith("#"))
     return tuple({name: 0 for name in plain if name and name.lower() not in _USUAL | used})
 
 
 def given_fields(given: Mapping[str, Array], count: int) -> dict[str, Array]:
     """A caller's, of which none may be dropped. A colour may also be a row of three or four."""
-    columns = {}
+    columns: dict[str, Array] = {}
     for name, values in ((name, np.asarray(values)) for name, values in given.items()):
         is_rows = name in PACKED_NAMES and values.shape in ((count, 3), (count, 4))
         if values.dtype.kind not in "biuf" or not (is_rows or values.shape == (count,)):

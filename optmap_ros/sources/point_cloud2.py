@@ -72,7 +72,7 @@ def decode_sweep(cloud: Any) -> Sweep:
         raise RejectedScanError(
             "short_data", f"{height} rows of {row_step} bytes do not fit in {len(data):,} bytes"
         )
-    if record == _PACKED and row_step == row_bytes and len(cloud.fields) == len(_PACKED):
+    if record == _PACKED and row_step == row_bytes and len(cloud.fields) == 4:
         return Sweep(data[: height * row_bytes].view(np.float32).reshape(-1, 4))
     records: Array = np.ndarray((height, width), record, data, strides=(row_step, record.itemsize))
     fields = {name: records[name] for name in record.names or ()}

@@ -50,7 +50,8 @@ def _floats(count: int, size: int) -> BinLayout:
     return BinLayout(f"{count} float{8 * size}", _record(f"f{size}", rest))
 
 
-KITTI, GLIM, _NUSCENES = _floats(4, 4), _floats(3, 4), _floats(5, 4)
+KITTI, GLIM = _floats(4, 4), _floats(3, 4)
+_NUSCENES = BinLayout("5 float32", _record("f4", "intensity:f4 ring:f4"))
 NCLT = BinLayout("NCLT's 8 bytes", _record("u2", "intensity:u1 ring:u1"), 0.005, -100.0)
 _HELIPR = (
     ("Ouster", "intensity:f4 t:u4 reflectivity:u2 ring:u2 ambient:u2"),
@@ -125,7 +126,7 @@ def _with_spare_columns(layout: BinLayout, content: bytes) -> BinLayout:
         return layout
     last = records[names[-1]]
     if (records["intensity"] == 1).all() and len(names) == 8:
-        names[3:5] = "padding", "intensity"
+        names[3:] = "padding", "intensity", "#5", "#6", "#7"
     elif np.isfinite(last).all() and 0 < float(last.max()) - float(last.min()) < LONGEST_SWEEP:
         names[-1] = "time"
     return layout._replace(record=np.dtype([(name, last.dtype) for name in names]))
