@@ -5,6 +5,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+import laspy
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
@@ -17,6 +18,7 @@ from support.runs import ROOT
 # Each picture's place under docs/, and its width in pixels.
 PICTURES = {"loops.png": 1000, "guides/map.png": 800, "guides/grid.png": 800}
 PICTURES |= {"guides/merged.png": 1000, "guides/packed.png": 1200, "guides/scans.png": 800}
+PICTURES |= {"guides/laz.png": 800}
 
 
 def renewed(names, example):
@@ -40,6 +42,19 @@ def draw_packed():
     figure.savefig("packed.png", dpi=200)
 
 
+def draw_laz():
+    figure, cloud = Figure((7, 6), layout="constrained"), laspy.read("map.laz")
+    x, y, z = cloud.xyz[np.argsort(cloud.z)].T
+    axes = figure.subplots()
+    dots = axes.scatter(x, y, s=0.3, c=z, vmin=z.min() - 2, vmax=z.min() + 8, linewidths=0)
+    axes.set(title=cloud.header.parse_crs().name, xlabel="Easting (m)", ylabel="Northing (m)")
+    axes.set(aspect=1, facecolor="black")
+    axes.locator_params(nbins=5)
+    axes.ticklabel_format(style="plain", useOffset=False)
+    figure.colorbar(dots, label="Height (m)", shrink=0.7)
+    figure.savefig("laz.png", dpi=200)
+
+
 def main():
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
@@ -47,6 +62,7 @@ def main():
         for page in PAGES:
             page.write_text(EXAMPLE.sub(partial(renewed, {}), page.read_text()))
         draw_packed()
+        draw_laz()
         for name, width in PICTURES.items():
             image = Image.open(Path(name).name).convert("RGB")
             image.thumbnail((width, 2 * width), Image.Resampling.LANCZOS)

@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from optmap_ros.cli.main import optmap
-from optmap_ros.core.geometry import invert, pose_from_euler
+from optmap_ros.core.geometry import invert, pose_from_euler, transform
+from optmap_ros.core.georeference import Georeference
 from optmap_ros.lab.simulation.disturbances import drifting
 from optmap_ros.lab.simulation.scene import Box
 from optmap_ros.lab.simulation.worlds import GROUND
@@ -21,7 +22,7 @@ from support.bags import new_bag
 from support.runs import ROOT
 
 # In the order in which they build on each other's files.
-_NAMES = ("mapping", "nav2", "site", "thin-link", "python")
+_NAMES = ("mapping", "nav2", "site", "thin-link", "python", "handover")
 PAGES = [*(ROOT / "docs" / "guides" / f"{name}.md" for name in _NAMES)]
 # A block of commands or of Python, and the block of what it prints, if one follows at once.
 EXAMPLE = re.compile(
@@ -42,10 +43,27 @@ def _write_bag(path, run, frame):
     shutil.rmtree(folder)
 
 
+def _write_fixes(path, run):
+    """RTK fixes, of which one in twenty is wild. The first street runs 30° north of east."""
+    rng, turn = np.random.default_rng(0), pose_from_euler([0, 0, 0], [0, 0, np.radians(30)])
+    places = transform(turn, run.poses[:, :3, 3]) + rng.normal(0, 0.02, (len(run.poses), 3))
+    places[10::20] += rng.normal(0, 5, places[10::20].shape)
+    times = run.start // 10**9 + np.arange(len(places))
+    rows = np.column_stack([times, Georeference(48.1, 11.3, 580.0).to_geodetic(places)])
+    np.savetxt(
+        path,
+        rows,
+        "%.1f,%.8f,%.8f,%.2f",
+        header="time,latitude,longitude,ellipsoidal_height",
+        comments="",
+    )
+
+
 def write_inputs(folder):
     """Once round a block, and a week later along its first street in another frame."""
     run = replace(loops.block(1.5, sensor=sites.SENSOR), boxes=[_CRATE])
     lane = run.poses[:36] @ pose_from_euler([0, 0.4, 0], [0, 0, 0])
+    _write_fixes(folder / "gnss.csv", run)
     _write_bag(folder / "run.mcap", run, np.eye(4))
     _write_bag(
         folder / "friday.mcap", sites.later(run, 1, poses=lane, boxes=[_VAN]), invert(lane[8])
