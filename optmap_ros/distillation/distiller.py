@@ -27,6 +27,7 @@ from optmap_ros.distillation.placement import Transform, on_stores_apart, place_
 from optmap_ros.distillation.query import Query
 from optmap_ros.outputs.formats import LAS_FORMATS
 from optmap_ros.store.catalog import Catalog
+from optmap_ros.store.loop_closure import georeference_of
 from optmap_ros.store.runs import named_run, run_note
 
 Stores = PathLike | Sequence[PathLike]
@@ -53,8 +54,13 @@ class Distiller:
         folders = [named_run(root, run) for root in self._roots]
         if not folders or len(transforms) not in (0, len(folders)):
             raise OptMapError(f"{len(transforms)} transforms do not fit {len(folders)} stores")
-        placements, self._links = place_stores(folders, transforms, progress)
+        self._transforms = transforms
+        self._open(folders, progress)
+
+    def _open(self, folders: list[Path], progress: Progress = silently) -> None:
+        placements, self._links = place_stores(folders, self._transforms, progress)
         self.catalog = Catalog(folders, placements)
+        self._places = [georeference_of(source.meta) for source in self.catalog.sources]
 
     @property
     def run_notes(self) -> list[str]:
@@ -71,6 +77,10 @@ class Distiller:
     def refreshed(self) -> Catalog:
         """The stores as they now are. A query keeps to this one, whatever other threads do."""
         catalog = self.catalog = self.catalog.refreshed()
+        places = [georeference_of(source.meta) for source in catalog.sources]
+        if len(places) > 1 and places != self._places:  # They may have been placed by the old ones.
+            self._open([source.folder for source in catalog.sources])
+            return self.catalog
         return catalog
 
     def moved(self, transform: Array) -> "Distiller":

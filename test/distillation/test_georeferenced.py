@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from pyproj import CRS, Geod, Transformer
 from scipy.spatial import cKDTree
 
-from optmap_ros import OptMapError, correct, distill
+from optmap_ros import Distiller, OptMapError, Query, correct, distill
 from optmap_ros.cli.main import optmap
 from optmap_ros.core.geometry import pose_from_euler
 from optmap_ros.core.georeference import Georeference
@@ -142,6 +142,15 @@ def test_stores_with_other_origins_or_a_transform_join_the_first_one_s_frame(mun
     assert max(cKDTree(a).query(b)[0].max() for a, b in ((truth, xyz), (xyz, truth))) < 0.003
     other_heights = placed(tmp_path / "other", Georeference(48.16, 11.6, 500.0, "sea_level"))
     assert "heights cannot be compared" in distill([munich, other_heights], 2).warnings[0]
+
+
+def test_open_stores_are_placed_anew_when_a_georeference_changes(munich, tmp_path):
+    stores = [munich, placed(tmp_path / "far", Georeference(48.16, 11.6, 500.0))]
+    distiller = Distiller(stores)
+    with closing(StoreWriter(stores[1])) as writer:
+        writer.meta["georeference"] = Georeference(48.161, 11.6, 500.0).to_json()
+        writer.commit()
+    assert np.array_equal(distiller.distill(Query(k=99)).poses, distill(stores, 99).poses)
 
 
 def test_an_export_stays_where_it_was_until_it_is_given_other_poses(munich, tmp_path):
