@@ -14,6 +14,7 @@ PARTS = (
     "places",
     "tracking",
     "loops",
+    "gnss",
     "sites",
     "registration",
     "ingest",

@@ -49,6 +49,8 @@ def judged(poses: Array, positions: Anchors, least: float = 0.0) -> PositionFit:
     trust, error, variance = np.zeros((len(residuals), 2)), np.zeros(2), np.zeros(2)
     for part, axes in enumerate((slice(0, 2), slice(2, 3))):
         is_given = positions.weights[:, axes.start] > 0
+        if not is_given.any():
+            continue
         sizes = np.linalg.norm(own := residuals[is_given, axes], axis=1)
         error[part] = max(np.median(sizes) / _MEDIANS[part], _LEAST_ERROR[part])
         # Dynamic covariance scaling, as for loops.
@@ -73,7 +75,8 @@ def fit_rigidly(poses: Array, positions: Anchors, upright: Anchors, least: float
     turns = np.exp(1j * np.angle(chords[1] * chords[0].conj()))
     turn = pose_from_euler([0, 0, 0], [0, 0, np.arctan2(*np.median([turns.imag, turns.real], 1))])
     offsets = measured - own @ turn[:3, :3].T
-    turn[:3, 3] = [np.median(offsets[positions.weights[:, i] > 0, i]) for i in range(3)]
+    given = (offsets[positions.weights[:, axis] > 0, axis] for axis in range(3))
+    turn[:3, 3] = [np.median(each) if len(each) else 0.0 for each in given]
     fit, shape = judged(turn @ poses, positions, least), invert(poses[0]) @ poses
     for _ in range(5):
         anchors = _weighted(positions, fit, fit.variance).joined(upright)
@@ -95,7 +98,7 @@ def _unbiased(odometry: Factors, poses: Array) -> Factors:
     """Without the steady turn in each metre that these poses show it to have."""
     lengths = np.linalg.norm(odometry.measured[:, :3, 3], axis=1)[:, None]
     weights = lengths * np.einsum("nii->ni", odometry.information)
-    rate = (weights * odometry.residuals(poses)).sum(0) / (weights * lengths).sum(0)
+    rate = (weights * odometry.residuals(poses)).sum(0) / (weights * lengths + 1e-9).sum(0)
     bias = pose_from_step(lengths * rate * [1, 1, 1, 0, 0, 0])
     return odometry._replace(measured=odometry.measured @ bias)
 

@@ -58,6 +58,9 @@ class Anchors(NamedTuple):
     def joined(self, other: "Anchors") -> "Anchors":
         return Anchors(*map(np.concatenate, zip(self, other, strict=True)))
 
+    def only(self, which: Array) -> "Anchors":
+        return Anchors(*(column[which] for column in self))
+
     def predicted(self, poses: Array) -> Array:
         return np.einsum("nij,nj->ni", poses[self.nodes, :3], self.own)
 

@@ -12,7 +12,7 @@ from optmap_ros.core.georeference import Georeference
 from optmap_ros.core.settings import MAX_POSE_GAP
 from optmap_ros.core.stamps import SAME_INSTANT, SECOND, show_span
 from optmap_ros.core.trajectory import Trajectory
-from optmap_ros.graph.positions import PositionFit, fit_flexibly, fit_rigidly, refit
+from optmap_ros.graph.positions import PositionFit, fit_flexibly, fit_rigidly, judged, refit
 from optmap_ros.graph.solver import Anchors, Factors
 from optmap_ros.optimization.gnss_clock import clock_offset
 from optmap_ros.optimization.keyframes import Keyframes
@@ -25,6 +25,8 @@ _HEADING = 2.0  # Degrees, as a standard deviation: 3.5 m at 100 m.
 _FOLLOWS = 0.2  # The fixes' error over the route's radius, above which they are not of it.
 _WORST_ERROR = 15.0  # Metres on an axis. A phone between tall buildings does better.
 _WORTH_BENDING = 0.7  # The share of the rigid fit's residuals that bending must get below.
+_SOUND_SHARE = 2 / 3  # Of the fixes. The error is a median, which holds down to a half.
+_POOR = 4.0  # Metres on an axis: twice the error of an uncorrected receiver under an open sky.
 _BLUR = 0.02  # Metres by which the fixes may widen the seam.
 
 
@@ -42,9 +44,10 @@ class Placement(NamedTuple):
     bent: float  # The most metres by which the route differs from a rigid fit of it.
     longest_gap: float  # Metres of route with no fix that was kept.
     delay: float | None  # Seconds that were taken off the fixes' stamps; None if nothing can tell.
+    doubts: list[str]  # Why its place may be wrong.
 
     def figures(self) -> dict[str, Any]:
-        return dict(zip(self._fields[2:], self[2:], strict=True))
+        return dict(zip(self._fields[2:-1], self[2:-1], strict=True))
 
 
 def _antenna_track(keyframes: Keyframes, antenna: Any) -> tuple[Trajectory, Array]:
@@ -155,8 +158,24 @@ def _misfit(fit: PositionFit, positions: Anchors) -> float:
     return float(np.quantile(np.linalg.norm(residuals, axis=1), 0.8))
 
 
+def _rejoined(
+    fit: PositionFit, is_gap: Array, positions: Anchors, upright: Anchors, least: float
+) -> PositionFit:
+    """With each part between suspect stretches that lies off its fixes moved onto them."""
+    parts = np.cumsum(np.r_[0, is_gap])
+    for part in range(parts[-1] + 1) if is_gap.any() else ():
+        own = parts[positions.nodes] == part
+        if own.sum() >= _FEWEST and fit.kept[own].mean() < 0.5:
+            anchors = positions.only(own), upright.only(parts == part)
+            alone = fit_rigidly(fit.poses, *anchors, least).poses
+            moved = np.where((parts == part)[:, None, None], alone, fit.poses)
+            if (tried := judged(moved, positions, least)).kept[own].mean() > 0.5:
+                fit = tried
+    return fit
+
+
 def _fitted(
-    level: Array, odometry: Factors, loops: Factors, positions: Anchors, least: float
+    level: Array, odometry: Factors, loops: Factors, is_gap: Array, positions: Anchors, least: float
 ) -> tuple[PositionFit, float]:
     """And how far it is bent. The map keeps its shape unless the fixes show that to be wrong."""
     count = len(level)
@@ -167,8 +186,9 @@ def _fitted(
         np.full((count, 3), 1 / (count * _LEVEL**2)),
     )
     stiff = fit_rigidly(level, positions, upright, least)
+    start = _rejoined(stiff, is_gap, positions, upright, least)
     (fit, graph), veering = (
-        fit_flexibly(stiff, odometry, loops, positions, upright, least, has_bias)
+        fit_flexibly(start, odometry, loops, positions, upright, least, has_bias)
         for has_bias in (False, True)
     )
     if _misfit(veering[0], positions) < _WORTH_BENDING * _misfit(fit, positions):
@@ -177,7 +197,7 @@ def _fitted(
     def seam(poses: Array) -> float:
         return float(np.percentile(loops.seams(poses), 90)) if len(loops.first) else 0.0
 
-    while (fit.error < _WORTH_BENDING * stiff.error).any():
+    while start is not stiff or (fit.error < _WORTH_BENDING * stiff.error).any():
         if seam(fit.poses) <= seam(level) + _BLUR:
             return fit, float(np.linalg.norm((fit.poses - stiff.poses)[:, :3, 3], axis=1).max())
         if (fit.variance > stiff.variance).all():
@@ -185,6 +205,26 @@ def _fitted(
         variance = 4 * fit.variance
         fit = refit(fit, graph, positions, upright, variance)._replace(variance=variance)
     return stiff, 0.0
+
+
+def _doubts(fit: PositionFit, positions: Anchors, stamps: Array) -> list[str]:
+    error, (kept,) = fit.error[0], np.nonzero(fit.kept)
+    doubts = ["over a third of the fixes are wild"] * (len(kept) < _SOUND_SHARE * len(stamps))
+    doubts += [f"the fixes lie {error:.0f} m from the route"] * int(error > _POOR)
+    # Between good fixes a bad stretch is the receiver's fault. At an end it may be the odometry's.
+    apart = np.linalg.norm(positions.residuals(fit.poses)[:, :2], axis=1)
+    for end in (slice(0, kept[0]), slice(kept[-1] + 1, None)):
+        if len(apart[end]) >= _FEWEST and apart[end].max() > _POOR:
+            doubts.append(
+                f"the route lies up to {apart[end].max():,.0f} m from all the fixes of "
+                f"{show_span(stamps[end])}"
+            )
+    places = fit.poses[:, :2, 3] - fit.poses[positions.nodes[kept], :2, 3].mean(axis=0)
+    distances = np.linalg.norm(places, axis=1)
+    lever = distances.max() / distances[positions.nodes[kept]].max()
+    if lever > 2 and error * lever > _POOR:
+        doubts.append("the fixes cover too little of the route to aim its far end")
+    return doubts
 
 
 def georeference(
@@ -206,7 +246,7 @@ def georeference(
     antenna = (invert(keyframes.poses[nodes]) @ track.extended_to(stamps[rows]))[:, :, 3]
     weights, least = _weights(fixes, rows)
     positions = Anchors(nodes, antenna, local[rows], weights)
-    fit, bent = _fitted(level, odometry, loops, positions, least)
+    fit, bent = _fitted(level, odometry, loops, keyframes.is_gap, positions, least)
     heading_error = _heading_error(fit, positions)
 
     # The first scan becomes the origin, with the east and the up of that place.
@@ -229,4 +269,5 @@ def georeference(
         bent,
         float(np.diff(along).max()),
         offset and -offset,
+        _doubts(fit, positions, stamps[rows]),
     )

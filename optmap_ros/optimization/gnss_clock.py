@@ -48,7 +48,7 @@ def clock_offset(times: Array, fixes: Array, scan_times: Array, route: Array) ->
         """Of the misfits with a shift and with none, on the same fixes."""
         is_used = (when + shift >= scan_times[0]) & (when + shift <= scan_times[-1])
         kept = is_used.sum(axis=1) >= _FEWEST
-        if is_used[kept].sum() < is_used.size / 3:
+        if is_used[kept].sum() < is_used.size / 2:
             return 1.0
         shifted = np.interp(when + shift, scan_times, flat)
         after, before = (

@@ -34,8 +34,6 @@ _AXES = {
     for sign, way in (("", 1), ("+", 1), ("-", -1))
 }
 _DRAWN_SCANS, _DRAWN_POINTS = 500, 400
-_MANY_WILD = 1 / 3  # Of the fixes. The error is a median, which holds up to a half.
-_POOR = 4.0  # Metres on an axis: twice that of an uncorrected receiver under an open sky.
 
 
 class GnssOptions(NamedTuple):
@@ -156,9 +154,9 @@ def _placing(solution: Solution, was_placed: bool) -> tuple[list[str], list[str]
     elif found.delay:
         way = "late" if found.delay > 0 else "early"
         notes.append(f"they are stamped {abs(found.delay):.2f} s {way}, which was allowed for")
-    doubts = ["over a third of the fixes are wild"] * (found.rejected > _MANY_WILD * found.fixes)
-    doubts += [f"the fixes lie {across:.0f} m from the route"] * (across > _POOR)
-    return notes, [f"{cause}, so the map's place on the Earth may be wrong" for cause in doubts]
+    return notes, [
+        f"{cause}, so the map's place on the Earth may be wrong" for cause in found.doubts
+    ]
 
 
 def _optimized(
@@ -184,6 +182,8 @@ def _optimized(
         writer.set_optimized_poses(stored.ids, poses, {**details, **solution.details})
     headline, figures = _closing(solution)
     notes, warnings = _levelling(solution) if optimizer.levels else ([], [])
+    if solution.placement and not solution.degrees:  # The fixes have turned it.
+        notes.clear()
     for said, more in zip((notes, warnings), _placing(solution, was_placed), strict=True):
         said += more
     if solution.rejected:

@@ -1,6 +1,5 @@
 import json
 import shutil
-import tarfile
 
 import numpy as np
 import pytest
@@ -8,12 +7,14 @@ import pytest
 from optmap_ros import OptMapError, correct, info, ingest, optimize
 from optmap_ros.core.geometry import invert, pose_from_euler
 from optmap_ros.lab.simulation.disturbances import drifting
+from optmap_ros.store.doubts import Doubt
+from optmap_ros.store.writer import existing_store
 from support import loops
 from support.bags import new_bag
 from support.cleaning import poses_of
 from support.gnss import fixes_of, store_errors, write_fixes
 from support.loops import stored_poses, true_seam
-from support.runs import SHARED_DATA, optmap, record, tum_lines
+from support.runs import SHARED_DATA, optmap, real_files, record, tum_lines
 
 pytestmark = pytest.mark.slow
 ANTENNA = (-0.8, 0.3, 0.6)
@@ -122,6 +123,19 @@ def test_a_stated_offset_and_a_small_delay_are_taken_out(run, scans, true, tmp_p
     assert store_errors(run, true).max() < 0.15 and not optimize(run).moved
 
 
+def test_a_jump_is_warned_of_and_mended_once_it_is_known(scans, true, tmp_path):
+    scans, true = scans[:80], true[:80]
+    slip = true[65] @ pose_from_euler([8, 3, 1], [0, 0, 0.7]) @ invert(true[65])
+    run = record(tmp_path / "store", loops.reposed(scans, np.r_[true[:65], slip @ true[65:]]))
+    file = write_fixes(tmp_path / "fixes.txt", simulated(scans))
+    assert "from all the fixes of" in optimize(run, gnss=file).warnings[0]
+    with existing_store(run) as writer:
+        writer.doubt(Doubt(scans[64][0], scans[65][0], "a jump"))
+        writer.commit()
+    assert not optimize(run).warnings
+    assert np.delete(store_errors(run, true), [64, 65]).max() < 0.15
+
+
 @pytest.mark.parametrize(("storage", "by_tf"), [("mcap", False), ("ros1", True)])
 def test_a_bags_fixes_need_no_flag(scans, tmp_path, storage, by_tf):
     scans, mount = scans[:50], pose_from_euler([0.4, 0, 0.3], [0, 0, 0.5])
@@ -147,16 +161,9 @@ def test_a_bags_fixes_need_no_flag(scans, tmp_path, storage, by_tf):
         ingest(path, store, gnss_topic="/gps")
 
 
-def unpacked(name, folder):
-    with tarfile.open(SHARED_DATA / "runs" / f"{name}.tar.xz") as archive:
-        archive.extractall(folder, filter="data")
-    return folder / name
-
-
 @pytest.mark.long
-@pytest.mark.skipif(not SHARED_DATA.exists(), reason="OPTMAP_DATA names no real data")
 def test_the_real_runs(tmp_path):
-    folder = unpacked("kitti00_loops", tmp_path)
+    folder = real_files("kitti00_loops", tmp_path)
     ingest(folder, store := tmp_path / "street", poses=folder / "odometry.txt")
     stamps, true = (
         np.loadtxt(folder / "poses.txt")[:, 0] * 1e9,
@@ -167,7 +174,7 @@ def test_the_real_runs(tmp_path):
     optimize(store, gnss=write_fixes(tmp_path / "poor", fixes_of(stamps, true, 2.0, 100, 0.05)))
     assert loops.seam(stored_poses(store), folder)[1] < 0.08
 
-    ingest(folder := unpacked("nclt_hdl32", tmp_path), store := tmp_path / "campus")
+    ingest(folder := real_files("nclt_hdl32", tmp_path), store := tmp_path / "campus")
     place = optimize(store, gnss=(file := SHARED_DATA / "runs/nclt_hdl32_gnss.txt")).georeference
     apart = place.to_local(np.loadtxt(file)[:, 1:]) - stored_poses(store)[:, :3, 3]
     assert np.median(np.linalg.norm(apart, axis=1)) < 1
