@@ -62,7 +62,8 @@ jazzy-test: $(INSTALLED)
 	.venv/bin/python -m pytest test/install/stock_machines.py -s -k node_tests $(ARGS)
 
 kill-test: setup
-	$(IN_ENV) OPTMAP_KILLS=100 python -m pytest -n 2 test/recording/test_kill.py
+	$(IN_ENV) OPTMAP_KILLS=100 python -m pytest -n 2 test/recording/test_kill.py \
+		test/site/test_kinds_of_visit.py::test_a_kill_leaves_the_old_site_or_the_new
 
 bench: setup
 	.venv/bin/pip install --quiet --disable-pip-version-check -r benchmarks/requirements.txt

@@ -100,7 +100,8 @@ def _placed(
     if catalog.weights_identity != WEIGHTS:
         keyframes.directions = directions(_descriptors(catalog, keyframes.rows))
     model = OdometryModel.measure(keyframes)
-    worst = OdometryModel(*map(np.array, draft.meta.get("odometry", model[:2])))
+    noise, drift = map(np.array, draft.meta.get("odometry", model[:2]))
+    worst = OdometryModel(noise, drift)
     if not len(site):
         draft.meta["odometry"] = [model.noise.tolist(), model.drift.tolist()]
         draft.meta.update(frame=frame_of(stored.meta), weights=WEIGHTS)

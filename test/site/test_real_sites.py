@@ -1,5 +1,7 @@
 """Real runs cut into visits, and two real visits with boxes ray-cast in."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy.spatial import cKDTree
@@ -28,20 +30,20 @@ def test_three_visits_in_unrelated_frames_meet(tmp_path, name):
 
 
 def in_the_open(scans, others):
-    """Boxes of 1 m on the ground, clear of all else, that both visits looked at."""
-    points = world_points(scans + others)
-    tree, found = cKDTree(points[:, :2]), []
-    for _, _, pose in scans[::5]:
-        place = (pose @ [5, 0, 0, 1])[:3]
-        heights = points[tree.query_ball_point(place[:2], 1.1), 2]
-        heights = heights[heights < place[2] + 1.5]
-        if len(heights) < 200 or np.ptp(np.percentile(heights, [1, 99.5])) > 0.5:
+    """Boxes of 1 m, just clear of all else, that both visits looked at."""
+    tree, found = cKDTree(world_points(scans + others)), []
+    for (_, _, pose), side in product(scans[::10], (-2, 2)):
+        places = (pose @ [6, side, 0, 1])[:3] + np.outer(np.arange(-1, 1, 0.1), [0, 0, 1])
+        is_clear = tree.query_ball_point(places, 0.6, p=np.inf, return_length=True) < 5
+        if not is_clear.any():
             continue
-        box = Box((*place[:2], np.percentile(heights, 90) + 0.5), (1.0, 1.0, 1.0))
+        box = Box(tuple(place := places[is_clear.argmax()]), (1.0, 1.0, 1.0))
         hits = [sum(with_boxes(p, t, [box])[1].sum() for _, p, t in v) for v in (scans, others)]
         route = cKDTree([t[:2, 3] for _, _, t in scans + others]).query(place[:2])[0]
         apart = all(np.linalg.norm(np.subtract(box.center, b.center)) > 4 for b in found)
         found += [box] * int(min(hits) > 500 and route > 1 and apart)
+        if len(found) == 2:
+            break
     return found
 
 
@@ -50,7 +52,7 @@ def test_two_real_visits_keep_the_new_box_and_lose_the_old(tmp_path):
         [(t, measured_points(p), pose) for t, p, pose in read_folder(real_files(name, tmp_path))]
         for name in ("hku_visit_1", "hku_visit_2")
     ]
-    old, new, *_ = in_the_open(*visits)
+    old, new = in_the_open(*visits)
     first, second = (
         [(t + week * sites.WEEK, with_boxes(p, pose, [box])[0], pose) for t, p, pose in scans]
         for week, (scans, box) in enumerate(zip(visits, (old, new), strict=True))
