@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from optmap_ros.outputs.preview import draw_grid
+from support.grids import drive, grid_of, slab, walls
 from support.runs import ROOT
-from support.sites import drive, grid_of, slab, walls
 
 FLOOR = [slab(-4, -3, 20, 2), slab(-4, 3.5, 20, 7), slab(-4, 0, 11, 4), slab(14, 0, 20, 4)]
 STAIRS = [slab(11 + 0.3 * i, 2, 11.3 + 0.3 * i, 3.5, -0.17 * (i + 1)) for i in range(10)]

@@ -6,7 +6,7 @@ import pytest
 from optmap_ros.lab.simulation.disturbances import MOVER, STILL
 from support import deceptions
 from support.deceptions import AT_RISK, DENSE, PHANTOM, SCATTERED, STREET, removed
-from support.sites import VLP_16, slab
+from support.grids import VLP_16, slab
 
 pytestmark = pytest.mark.slow
 

@@ -6,8 +6,8 @@ import pytest
 from optmap_ros import OptMapError
 from optmap_ros.navigation.cloud_grid import grid_of_cloud
 from optmap_ros.navigation.tiled_image import TiledImage
+from support.grids import FREE, OCCUPIED, drive, slab, walls, within
 from support.runs import world_points
-from support.sites import FREE, OCCUPIED, drive, slab, walls, within
 
 
 def test_the_widest_ground_is_free_and_a_lower_yard_is_not():

@@ -5,8 +5,8 @@ import pytest
 from scipy.ndimage import binary_erosion
 
 from optmap_ros.navigation import occupancy
+from support.grids import FREE, OCCUPIED, cells_at, grid_of, has_path
 from support.runs import SHARED_DATA, read_folder, real_files
-from support.sites import FREE, OCCUPIED, cells_at, grid_of, has_path
 from support.variants import VARIANTS
 
 pytestmark = [

@@ -8,7 +8,7 @@ import pytest
 from optmap_ros import OptMapError
 from optmap_ros.core.geometry import pose_from_euler
 from optmap_ros.lab.simulation.sensors import Sensor
-from support.sites import (
+from support.grids import (
     FREE,
     MID_360,
     OCCUPIED,

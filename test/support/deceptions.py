@@ -8,7 +8,7 @@ from optmap_ros.distillation.cleaning import find_moving
 from optmap_ros.lab.simulation.disturbances import MOVER, STILL
 from optmap_ros.lab.simulation.sensors import Sensor
 from optmap_ros.store.catalog import Catalog
-from support.sites import slab, stored, walls
+from support.grids import slab, stored, walls
 
 AT_RISK, PHANTOM = 3, 4
 DENSE, SCATTERED = Sensor(32, 500, (-25, 15)), Sensor(20, 400, (-22, 22), repeating=False)
