@@ -7,7 +7,6 @@ import numpy as np
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.geometry import invert
 from optmap_ros.core.limits import DESCRIPTOR_SIZE
-from optmap_ros.store import codec
 from optmap_ros.store.corrections import unoptimized_poses
 from optmap_ros.store.doubts import suspects
 from optmap_ros.store.index import read_meta, rig_columns, snapshot, unpack_poses
@@ -62,4 +61,6 @@ class StoredScans:
 
     def points(self, row: int) -> Array:
         """Of a row whose count is not 0. Raises DamagedScanError."""
+        from optmap_ros.store import codec  # It loads numba, which `optmap info` does without.
+
         return codec.decode(read_block(self.folder, self.locations[row]))
