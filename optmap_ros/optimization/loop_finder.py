@@ -156,8 +156,9 @@ class LoopFinder:
     def _place(self, query: _Query, node: int) -> Place | None:
         return self.keyframes.place(node, query.view, query.predicted.poses[node], query.last)
 
-    def _add(self, earlier: int, later: int, place: Place, found: Hypothesis, revisit: int) -> None:
-        ids, measured = self.keyframes.ids, rigid(invert(place.submap.origin) @ found.fit.pose)
+    def _add(self, earlier: int, later: int, found: Hypothesis, revisit: int) -> None:
+        ids = self.keyframes.ids
+        measured = rigid(invert(found.place.submap.origin) @ found.fit.pose)
         self.loops.append(
             Loop(
                 int(ids[earlier]),
@@ -190,7 +191,7 @@ class LoopFinder:
         found = place.verify(query.view, np.eye(4))
         if not (self._fits(found) and _is_allowed(query.predicted, earlier, found.fit.pose)):
             return False
-        self._add(earlier, query.node, place, found, revisits[-1])
+        self._add(earlier, query.node, found, revisits[-1])
         return True
 
     def _begin(self, query: _Query) -> bool:
@@ -271,7 +272,7 @@ class LoopFinder:
             if len(agreeing) == 3:
                 revisit = len(self.loops)
                 for later, found in agreeing.items():
-                    self._add(earlier, later, place, found, revisit)
+                    self._add(earlier, later, found, revisit)
                 return True
         return False
 

@@ -41,7 +41,7 @@ class OdometryModel(NamedTuple):
             if earlier == node or not place:
                 continue
             conflicts.append(place.own_conflict())
-            fit, overlap, _ = place.verify(view, pose)
+            fit, overlap, *_ = place.verify(view, pose)
             if overlap > _LEAST_OVERLAP and not fit.is_degenerate:
                 errors.append(step_of(invert(pose) @ fit.pose))
                 lengths.append([max(keyframes.along[node] - keyframes.along[earlier], 1.0)])

@@ -101,7 +101,8 @@ class _Search:
                 None, best.overlap, f"two poses fit about as well, {metres:.1f} m apart"
             )
         margin = best.overlap - least_overlap
-        if best.conflict > _conflict_forgiven(self._view, best, rivals, margin, usual_conflict):
+        forgiven = _conflict_forgiven(self._view, best, rivals, margin, usual_conflict)
+        if best.widest_conflict(self._view) > forgiven:
             cause = "the best place differs from the scan: it has changed, or only looks alike"
             return Recognition(None, best.overlap, cause, best.fit.pose)
         return Recognition(best.fit.pose, best.overlap)

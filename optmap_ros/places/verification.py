@@ -21,6 +21,13 @@ class Hypothesis(NamedTuple):
     fit: Registration
     overlap: float  # The inlier ratio of the scan's upright points.
     conflict: float  # Upright points that it or the nearest scan saw through, for each that agrees.
+    place: "Place"
+
+    def widest_conflict(self, view: View) -> float:
+        """Against all the place's scans too, as what gives a twin away may be hidden from one."""
+        rows = range(len(self.place.scans))
+        shares = [self.place.seen_through(view, self.fit.pose, row) for row in rows]
+        return max(self.conflict, float(np.mean(shares)) / self.overlap)
 
 
 class Place:
@@ -37,10 +44,10 @@ class Place:
     def overlap(self, view: View, pose: Array) -> float:
         return float(self.submap.inliers(view.points[view.upright][:_PROBES], pose).mean())
 
-    def seen_through(self, view: View, pose: Array) -> float:
-        """The mean share of upright points that a scan and the nearest one see through."""
-        nearest, to_nearest = self.scans[0][0], invert(self.scans[0][1]) @ pose
-        pairs = ((view, nearest, to_nearest), (nearest, view, invert(to_nearest)))
+    def seen_through(self, view: View, pose: Array, row: int = 0) -> float:
+        """The mean share of upright points that a scan and one of the place's see through."""
+        stored, to_stored = self.scans[row][0], invert(self.scans[row][1]) @ pose
+        pairs = ((view, stored, to_stored), (stored, view, invert(to_stored)))
         passed = [
             other.free_space.passed(own.points[own.upright][:_PROBES], relative, *_SEEN_THROUGH)
             for own, other, relative in pairs
@@ -58,4 +65,4 @@ class Place:
         conflict = self.seen_through(view, fit.pose) / max(overlap, 0.01)
         if conflict > _CHANGED and overlap > _PLAUSIBLE:  # Another car in the same bay pulls.
             fit = register(view.sample(_REGISTERED), self.submap, fit.pose, 0.0, tightly=True)
-        return Hypothesis(fit, overlap, conflict)
+        return Hypothesis(fit, overlap, conflict, self)
