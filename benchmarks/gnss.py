@@ -13,7 +13,7 @@ from support.runs import SHARED_DATA, read_folder, record
 
 _RTK = {"wild": 0.05, "gap": 100}
 _POOR = {"sigma": 2.0, "lasting": 100, "wild": 0.05}
-_BEFORE_LOOPS = 550  # Of kitti00_loops' scans.
+_BEFORE_LOOPS = 480  # Of kitti00_loops' scans.
 
 
 def _span(values: list[float]) -> str:
@@ -53,8 +53,8 @@ def run() -> None:
     if real_run("kitti00_loops"):
         cases = (
             ("RTK", None, "poses.txt", _RTK),
-            ("RTK, before the first loop", _BEFORE_LOOPS, "poses.txt", _RTK),
-            ("RTK round the GNSS/INS route", None, "truth.txt", _RTK),
+            ("RTK on the GNSS/INS route, with no loop", _BEFORE_LOOPS, "truth.txt", _RTK),
+            ("RTK on the whole GNSS/INS route", None, "truth.txt", _RTK),
             ("2 m, lasting 20 s", None, "poses.txt", _POOR),
         )
         headings = ["Fixes", "Median error", "Largest error", "Seam, 90th percentile"]

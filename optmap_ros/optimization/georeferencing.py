@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.errors import OptMapError
@@ -214,9 +215,12 @@ def _doubts(fit: PositionFit, positions: Anchors, stamps: Array) -> list[str]:
     # Between good fixes a bad stretch is the receiver's fault. At an end it may be the odometry's.
     apart = np.linalg.norm(positions.residuals(fit.poses)[:, :2], axis=1)
     for end in (slice(0, kept[0]), slice(kept[-1] + 1, None)):
-        if len(apart[end]) >= _FEWEST and apart[end].max() > _POOR:
+        if len(apart[end]) < _FEWEST:
+            continue
+        farthest = median_filter(apart[end], _FEWEST, mode="mirror").max()  # Not a lone wild one.
+        if farthest > _POOR:
             doubts.append(
-                f"the route lies up to {apart[end].max():,.0f} m from all the fixes of "
+                f"the route lies up to {farthest:,.0f} m from all the fixes of "
                 f"{show_span(stamps[end])}"
             )
     places = fit.poses[:, :2, 3] - fit.poses[positions.nodes[kept], :2, 3].mean(axis=0)

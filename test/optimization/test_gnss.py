@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import numpy as np
@@ -127,8 +128,11 @@ def test_a_jump_is_warned_of_and_mended_once_it_is_known(scans, true, tmp_path):
     scans, true = scans[:80], true[:80]
     slip = true[65] @ pose_from_euler([8, 3, 1], [0, 0, 0.7]) @ invert(true[65])
     run = record(tmp_path / "store", loops.reposed(scans, np.r_[true[:65], slip @ true[65:]]))
-    file = write_fixes(tmp_path / "fixes.txt", simulated(scans))
-    assert "from all the fixes of" in optimize(run, gnss=file).warnings[0]
+    fixes = simulated(scans)
+    fixes.geodetic[72, 0] += 0.01  # A wild one, a kilometre off.
+    file = write_fixes(tmp_path / "fixes.txt", fixes)
+    (metres,) = re.findall(r"(\S+) m from all the fixes of", optimize(run, gnss=file).warnings[0])
+    assert float(metres) == pytest.approx(store_errors(run, true).max(), rel=0.3)
     with existing_store(run) as writer:
         writer.doubt(Doubt(scans[64][0], scans[65][0], "a jump"))
         writer.commit()
