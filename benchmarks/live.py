@@ -13,8 +13,7 @@ from nav_msgs.msg import Odometry
 from sensor_msgs.msg import PointCloud2
 
 from benchmarks.inputs import FOLDER
-from benchmarks.report import duration, print_table
-from benchmarks.scale import memory_mb
+from benchmarks.report import duration, memory_mb, print_table
 from optmap.srv import Distill
 from optmap_ros import distill, info
 from optmap_ros.core.stamps import SECOND

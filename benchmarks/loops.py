@@ -1,7 +1,7 @@
 """Closing loops: on the real runs and their variants, beside KISS-SLAM's recipe, and at scale."""
 
 import json
-import resource
+import os
 import shutil
 import subprocess
 import sys
@@ -12,7 +12,7 @@ from pathlib import Path
 
 from benchmarks.inputs import FOLDER, LARGEST_RUN, kept, long_drive, real_run
 from benchmarks.local_map_closures import close_loops
-from benchmarks.report import print_table
+from benchmarks.report import memory_mb, print_table
 from optmap_ros import optimize
 from optmap_ros.core.arrays import Array
 from optmap_ros.lab.simulation.disturbances import drifting
@@ -81,10 +81,11 @@ def run() -> None:
     rows = [row for name in filter(real_run, ("kitti00_loops", "imm_vlp16")) for row in _real(name)]
     title = "Seam in m (median / 90th percentile), and CPU time"
     print_table(title, ["Run", "Odometry", "OptMap", "KISS-SLAM's recipe"], rows)
-    rows = [_at_scale(count) for count in (LARGEST_RUN // 2, LARGEST_RUN * 3 // 4, LARGEST_RUN)]
+    rows = [_at_scale(count) for count in (LARGEST_RUN // 2, LARGEST_RUN)]
     print_table("A long drive", ["Scans", "Loops", "ATE", "CPU time", "Peak memory"], rows)
 
 
 if __name__ == "__main__":
-    count, used = optimize(sys.argv[1]).loops, resource.getrusage(resource.RUSAGE_SELF)
-    print(json.dumps([count, used.ru_utime + used.ru_stime, used.ru_maxrss / 1000]))
+    count = optimize(sys.argv[1]).loops
+    # Not ru_maxrss, which a child inherits from its parent.
+    print(json.dumps([count, time.process_time(), memory_mb(os.getpid(), "VmHWM")]))

@@ -1,8 +1,10 @@
 """Timing rivals side by side, and printing tables."""
 
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -33,3 +35,9 @@ def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[obj
     lines = [headings, ["---"] * len(headings), *rows]
     table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
     print(f"\n## {title}\n\n{table}", flush=True)
+
+
+def memory_mb(pid: int, kind: str) -> float:
+    """`kind` is VmRSS for now, or VmHWM for the peak."""
+    (kilobytes,) = re.findall(rf"{kind}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())
+    return int(kilobytes) * 1024 / 1e6

@@ -1,6 +1,5 @@
 """The server's memory and times, at the paper's largest size and at ten times it."""
 
-import re
 import statistics
 import tempfile
 import time
@@ -10,19 +9,13 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.inputs import dense_drive, long_drive, real_run, ten_long_drives
-from benchmarks.report import duration, print_table, seconds, side_by_side
+from benchmarks.report import duration, memory_mb, print_table, seconds, side_by_side
 from optmap.srv import Distill
 from optmap_ros import Distiller
 from optmap_ros.store.catalog import CATALOG_FILE
 from optmap_ros.store.folder import lock
 from support.ros import Ros
 from support.runs import optmap
-
-
-def memory_mb(pid: int, kind: str) -> float:
-    """`kind` is VmRSS for now, or VmHWM for the peak."""
-    (kilobytes,) = re.findall(rf"{kind}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())
-    return int(kilobytes) * 1024 / 1e6
 
 
 @contextmanager

@@ -84,6 +84,7 @@ def _bytes(folder: Path) -> None:
         panel.set(xlabel="The packed map (kB/km)", ylabel=label, ylim=(0, None))
         panel.set_xticks(ticks, ticks)
         panel.minorticks_off()
+    shares.set_ylim(0, 105)
     axes.legend()
     save_picture(axes, ROOT / "docs" / "tracking.png")
     print_table("Packed maps", ["Run", "kB/km", "Localised", "Median error", "Wrong"], rows)
