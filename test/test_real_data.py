@@ -163,6 +163,13 @@ def test_two_visits_are_aligned_whole_and_as_exports(real, tmp_path):
         assert metres < 0.5 and degrees < 6 and found.error < 0.1 and found.overlap > 0.8
 
 
+def test_runs_in_heavy_traffic_are_aligned(real, tmp_path):
+    scans = real("kitti_traffic")[0]
+    pair = record(tmp_path / "a", scans[:19]), record(tmp_path / "b", places.moved(scans[19:]))
+    metres, degrees = places.error(align(*pair).transform @ places.ELSEWHERE, np.eye(4))
+    assert metres < 0.3 and degrees < 1
+
+
 def test_dense_scans_take_at_most_three_bytes_a_point(real):
     summary = info(real("kitti_traffic")[1])
     assert summary.bytes <= 3 * summary.points

@@ -13,7 +13,7 @@ from optmap_ros.core.geometry import compose, invert, separation, transform
 from optmap_ros.core.progress import Progress, silently
 from optmap_ros.matching.view import View
 from optmap_ros.places.atlas import Atlas, apart
-from optmap_ros.places.recognition import recognise
+from optmap_ros.places.recognition import TIMES_USUAL, recognise
 
 _TRIED, _TRIED_UPSIDE_DOWN, _CHECKED = 30, 12, 20
 _FEWEST_VOTES, _ENOUGH_VOTES = 3, 6
@@ -103,6 +103,7 @@ def _fitted(links: list[Link]) -> Array:
 
 def trial(first: Atlas, second: Atlas, to_first: Array, expects_changes: bool = False) -> Agreement:
     most = _CONFLICT_ON_ANOTHER_DAY if expects_changes else _CONFLICT_OF_OTHER_PLACES
+    most = max(most, TIMES_USUAL * first.usual_conflict)  # In heavy traffic, that is over 0.5.
     agreeing, contradicting, overlaps = [], 0, []
     for row in second.spread(_CHECKED):
         own, view = second.catalog.poses[row], second.view(row)

@@ -33,7 +33,7 @@ _STRICT = 0.002  # Conflict that is always forgiven. Most simulated twin floors 
 _RIVALRY, _CHANGES = (0.4, 0.6, 0.8), (0.25, 0.01, 0.0)  # A rival's overlap, over the best.
 # On five real runs and their variants, 97% of the revisits conflict under 6 times as much as the
 # stored scans do among themselves, and 94% under 4 times; hku_avia's twin wing, over 15 times.
-_TIMES_USUAL, _TIMES_USUAL_INDOORS = 6.0, 4.0
+TIMES_USUAL, _TIMES_USUAL_INDOORS = 6.0, 4.0
 
 
 class Candidate(NamedTuple):
@@ -121,7 +121,7 @@ def _conflict_forgiven(
     is_indoors = view.is_indoors
     fears_twins = is_indoors or np.linalg.norm(view.gaze) > _NARROW
     changes = float(np.interp(1 if fears_twins else rivalry, _RIVALRY, _CHANGES))
-    noise = usual * (_TIMES_USUAL_INDOORS if is_indoors else _TIMES_USUAL)
+    noise = usual * (_TIMES_USUAL_INDOORS if is_indoors else TIMES_USUAL)
     return _STRICT + noise * min(margin / _FAIR, 1) + changes * min(margin / _FIRM, 1) ** 2
 
 
