@@ -14,7 +14,7 @@ from benchmarks.report import print_table
 from optmap_ros import Distiller, Query, unpack
 from optmap_ros.core.arrays import Array
 from optmap_ros.core.voxel_grid import voxel_filter
-from optmap_ros.distillation.resolution import finest_within, rough_bytes
+from optmap_ros.distillation.resolution import FileKind, finest_within
 from optmap_ros.outputs.las import write_las
 from optmap_ros.outputs.omap.packing import pack
 from optmap_ros.outputs.preview import new_axes, save_picture
@@ -61,7 +61,8 @@ def _rivals(cloud: Array, surface: Surface) -> Curves:
         if curves["draco"][-1][0] > BUDGETS[-1]:
             break
     for budget in PLAIN_BUDGETS:
-        size = finest_within(partial(rough_bytes, cloud, "pcd", ""), budget, 0.5, 0.001, 0.005)
+        bytes_at = partial(FileKind("pcd", "").rough_bytes, cloud)
+        size = finest_within(bytes_at, budget, 0.5, 0.001, 0.005)
         curves["voxel"].append([budget, surface.error(voxel_filter(cloud, size))])
     return curves
 
