@@ -92,6 +92,7 @@ def test_shaken_poses_end_sharper_than_the_runs_own(real, tmp_path):
 @pytest.mark.parametrize(
     ("name", "in_view"), [("hall_os0", (0, 0, -0.9)), ("hku_avia", (4, 0.8, -0.2))]
 )
+@pytest.mark.long
 def test_three_boxes_under_drift(real, tmp_path, name, in_view):
     scans = real(name)
     poses = [scans[int(share * len(scans))][2] for share in (0.25, 0.5, 0.8)]

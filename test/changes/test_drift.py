@@ -42,6 +42,7 @@ def test_passes_in_frames_far_apart_are_brought_together(passes, tmp_path, metre
     assert len(changes.appeared) == 1 and "is placed in" in changes.message
 
 
+@pytest.mark.long
 def test_passes_of_other_places_are_refused(passes, tmp_path):
     with pytest.raises(OptMapError, match="are they of one place"):
         detect_changes([passes[0], record(tmp_path, close_drive()[::8])], k=7, align=True)

@@ -105,6 +105,7 @@ def test_a_missing_gpu_is_named():
         Describer(device="cuda:99")
 
 
+@pytest.mark.long
 def test_training_on_the_simulator_writes_usable_weights(tmp_path, scans):
     weights = tmp_path / "new.safetensors"
     assert optmap("train", "-o", weights, "--groups", 2, "--steps", 3).returncode == 0

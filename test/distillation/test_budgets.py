@@ -117,6 +117,7 @@ def test_a_large_run_is_read_once_for_a_packed_map_that_is_as_good(store, surfac
     assert {"Reading scans", "Packing"} <= labels
 
 
+@pytest.mark.long
 def test_thinning_crowded_places_lowers_the_error_of_a_fine_map(tmp_path, monkeypatch):
     run = replace(scenarios.junction()[0], sensor=Sensor(64, 512, (-45, 45), max_range=6))
     near = list(replace(run, poses=run.poses[:8]).scans())

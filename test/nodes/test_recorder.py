@@ -196,6 +196,7 @@ def test_diagnostics_say_why_nothing_is_stored(ros, scans):
     assert recorder.status["stored"] == "0"
 
 
+@pytest.mark.long
 def test_nohup_outlives_its_terminal_and_an_empty_launch_hides_no_run(ros, tmp_path, scans):
     store = record(tmp_path / "store", scans[:5])
     command = ["nohup", Path(get_package_prefix("optmap"), "lib/optmap/recorder"), "--ros-args"]
@@ -225,6 +226,7 @@ def test_discovery_is_hastened_unless_the_user_has_a_profile(monkeypatch, given,
     assert profiles == {f"{variable}_DEFAULT_PROFILES_FILE": file}
 
 
+@pytest.mark.long
 def test_nothing_is_lost_while_the_loops_compile(ros, tmp_path, scans, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "first use"))
     recorder = ros.start("recorder", store=tmp_path / "store")

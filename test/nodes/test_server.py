@@ -159,6 +159,7 @@ def test_a_long_request_is_reported_holds_up_nothing_else_and_can_be_ended(ros, 
     assert "stopping" in second.result().message and not list(tmp_path.rglob("*.pcd"))
 
 
+@pytest.mark.long
 def test_far_from_zero_every_topic_is_true_in_the_frame_that_it_names(ros, tmp_path, scans):
     far = places.moved(scans[:12], pose_from_euler([5e5, 4e6, 90], [0, 0, 0]))
     ros.start("server", store=record(tmp_path / "store", far))

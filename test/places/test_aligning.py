@@ -41,6 +41,7 @@ def test_the_command_gives_the_way_from_b_to_a(stores, legs, tmp_path):
     assert 0.1 < answer["overlap"] < 0.7 and answer["matches"] >= 3
 
 
+@pytest.mark.long
 def test_runs_of_different_places_are_refused(stores):
     done = optmap("align", stores[0], stores[2])
     assert (done.returncode, done.stdout) == (1, "") and "share no place" in done.stderr
@@ -63,6 +64,7 @@ def test_a_sensor_that_is_upside_down(stores, legs, tmp_path):
     assert_near(align(stores[0], record(tmp_path, scans)).transform, BACK, scans)
 
 
+@pytest.mark.long
 def test_a_fleet_is_placed_through_its_links_in_any_order(stores, legs, tmp_path):
     first, middle, last = stores
     arguments = ["--transform", last, "auto", "--transform", middle, "auto", "-k", 99]
@@ -72,6 +74,7 @@ def test_a_fleet_is_placed_through_its_links_in_any_order(stores, legs, tmp_path
     assert map_error(points, [scan for leg in legs for scan in leg]) < 0.3
 
 
+@pytest.mark.long
 def test_changes_are_found_between_frames_that_are_far_apart(tmp_path):
     first, second = (replace(run, poses=run.poses[::4]) for run in scenarios.junction(1.0))
     pair = [record(tmp_path / "a", first.scans())]
