@@ -13,6 +13,7 @@ from benchmarks import inputs
 from benchmarks.report import print_table
 from optmap_ros import Distiller, Query, unpack
 from optmap_ros.core.arrays import Array
+from optmap_ros.core.point_fields import PointCloud
 from optmap_ros.core.voxel_grid import voxel_filter
 from optmap_ros.distillation.resolution import FileKind, finest_within
 from optmap_ros.outputs.las import write_las
@@ -47,7 +48,7 @@ def draco_bytes(cells: Array) -> int:
 def laz_bytes(cells: Array) -> int:
     """In LAZ's favour: sorted, with no intensity, and a step of one voxel."""
     points = np.column_stack([cells * 0.001, np.zeros(len(cells))])
-    write_las(stream := io.BytesIO(), points, np.zeros(3), compressed=True)
+    write_las(stream := io.BytesIO(), PointCloud(points), np.zeros(3), compressed=True)
     return len(stream.getbuffer())
 
 
