@@ -15,7 +15,7 @@ _LAG = 600 * SECOND  # Of live scans. A fix that is further ahead of them is on 
 
 class GnssSink(StoreSink):
     _newest: Scan | None = None
-    _frame = ""  # The antenna's.
+    _antenna_frame = ""
 
     def take(self, scan: Scan) -> None:
         self._newest = scan
@@ -46,12 +46,17 @@ class GnssSink(StoreSink):
         waiting, writer, taken = self._intake.fixes, self.runs.recording.writer, dict[int, Fix]()
         ahead = _LAG if self._intake.is_live else np.inf
         while waiting and (fix := waiting[0].fix) and not until < fix.stamp < until + ahead:
-            self._frame = waiting.popleft().frame
+            self._antenna_frame = waiting.popleft().frame
             taken.setdefault(fix.stamp // _PERIOD, fix)
         if taken and writer.committed_scans:
-            add_fixes(writer, list(taken.values()), self._antenna(self._frame, writer.newest_stamp))
-        if until == np.inf and self._frame and not writer.meta.get("fixes", {}).get("antenna"):
+            add_fixes(
+                writer,
+                list(taken.values()),
+                self._antenna(self._antenna_frame, writer.newest_stamp),
+            )
+        frame, has_offset = self._antenna_frame, writer.meta.get("fixes", {}).get("antenna")
+        if until == np.inf and frame and not has_offset:
             self._tally.say(
-                f"TF does not place the GNSS antenna's frame {self._frame!r}, so it is taken to "
+                f"TF does not place the GNSS antenna's frame {frame!r}, so it is taken to "
                 "be at the sensor; `optmap optimize --antenna` says otherwise"
             )

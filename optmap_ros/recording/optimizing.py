@@ -31,7 +31,7 @@ class OptimizingSink(GnssSink):
         new_path: Callable[[], CorrectedPath | None],
     ) -> None:
         super().__init__(intake, runs, settings, new_path=lambda: self._screened(new_path()))
-        self._frame, self._process = settings.map_frame, OptimizerProcess()
+        self._map_frame, self._process = settings.map_frame, OptimizerProcess()
         self._remounts, self._due = 0, 0.0
         self._searched: tuple[Job, int] | None = None  # With how many scans.
         self.stopped_by = ""  # Why it has stood down.
@@ -89,17 +89,19 @@ class OptimizingSink(GnssSink):
 
     def _optimize(self) -> None:
         writer, frame = self._writer, self._writer.meta.get("frame") or ""
-        if frame == self._frame:
+        if frame == self._map_frame:
             self.stand_down(f"the poses are in {frame!r} already; to go on, set another map_frame")
         details = writer.meta.get("optimization", {})
         if self.stopped_by:
             self._process.close()
-            if details.get("frame") == self._frame:  # Nothing makes that name true any more.
+            if details.get("frame") == self._map_frame:  # Nothing makes that name true any more.
                 self.commit()
                 writer.undo_optimization()
             return
         if writer.committed_scans:
-            if details.get("frame") != self._frame:  # From the start, so that RViz keeps its frame.
+            if (
+                details.get("frame") != self._map_frame
+            ):  # From the start, so that RViz keeps its frame.
                 stored = StoredScans(writer.folder, every_row=True)
                 self._write(stored.ids, stored.poses, details)
             self._exchange(Job(writer.folder, self._remounts))
@@ -125,5 +127,5 @@ class OptimizingSink(GnssSink):
         self.commit()
         if not self.stopped_by:  # The commit may have followed a Path.
             started = time.monotonic()
-            self._writer.set_optimized_poses(ids, poses, {**details, "frame": self._frame})
+            self._writer.set_optimized_poses(ids, poses, {**details, "frame": self._map_frame})
             self._due = max(self._due, started + _REST * (time.monotonic() - started))

@@ -39,6 +39,7 @@ def test_fixes_are_kept_and_place_the_map(tmp_path, optimizes):
             node.wait_for(lambda: "° S" in node.status["georeference"])
         node.stop()
     assert 55 < info(store).fixes <= 65 and bool(info(store).georeference) == optimizes
+    assert info(store).frame == ("map" if optimizes else "odom")
     if not optimizes:
         optimize(store)
     assert store_errors(store, poses_of(scans)).max() < 0.2

@@ -110,6 +110,7 @@ def test_a_loop_is_closed_and_published_until_a_path_closes_it(robot, lap):
     wait_for(lambda: separation(robot.stored.poses, truth).max() < 0.05)
     assert info(robot.store).frame == "odom" and robot.falls_silent()
     assert robot.node.stop() == 0 and not helper.is_running()
+    assert "GNSS" not in robot.node.log
 
 
 @pytest.mark.long
