@@ -48,14 +48,10 @@ class GnssSink(StoreSink):
         while waiting and (fix := waiting[0].fix) and not until < fix.stamp < until + ahead:
             self._antenna_frame = waiting.popleft().frame
             taken.setdefault(fix.stamp // _PERIOD, fix)
+        frame = self._antenna_frame
         if taken and writer.committed_scans:
-            add_fixes(
-                writer,
-                list(taken.values()),
-                self._antenna(self._antenna_frame, writer.newest_stamp),
-            )
-        frame, has_offset = self._antenna_frame, writer.meta.get("fixes", {}).get("antenna")
-        if until == np.inf and frame and not has_offset:
+            add_fixes(writer, list(taken.values()), self._antenna(frame, writer.newest_stamp))
+        if until == np.inf and frame and not writer.meta.get("fixes", {}).get("antenna"):
             self._tally.say(
                 f"TF does not place the GNSS antenna's frame {frame!r}, so it is taken to "
                 "be at the sensor; `optmap optimize --antenna` says otherwise"

@@ -99,9 +99,8 @@ class OptimizingSink(GnssSink):
                 writer.undo_optimization()
             return
         if writer.committed_scans:
-            if (
-                details.get("frame") != self._map_frame
-            ):  # From the start, so that RViz keeps its frame.
+            # From the start, so that RViz keeps its frame.
+            if details.get("frame") != self._map_frame:
                 stored = StoredScans(writer.folder, every_row=True)
                 self._write(stored.ids, stored.poses, details)
             self._exchange(Job(writer.folder, self._remounts))
